@@ -1,0 +1,138 @@
+project:
+  type: website
+  output-dir: _docs
+
+format:
+  html:
+    theme: litera
+    css: styles.css
+    toc: true
+    html-math-method: katex
+
+website:
+  title: nested_risk
+  page-navigation: true
+  navbar:
+    search: true
+  sidebar:
+    style: floating
+    collapse-level: 2
+    contents:
+      - text: Overview
+        href: index.ipynb
+      - section: Guides
+        contents:
+          - guides/quick_start.ipynb
+          - guides/own_simulator.ipynb
+          - guides/scenario_file.ipynb
+          - guides/pricing.ipynb
+          - guides/allocation.ipynb
+          - guides/workflow.ipynb
+          - guides/command_line.ipynb
+          - guides/clusters.ipynb
+          - guides/architecture.ipynb
+      - section: Experiments
+        contents:
+          - experiments/choosing.ipynb
+          - experiments/metamodels.ipynb
+          - experiments/noise.ipynb
+          - experiments/deltanet.ipynb
+          - experiments/errors.ipynb
+          - experiments/levy_normal.ipynb
+          - experiments/levy_samplers.ipynb
+          - experiments/shortfall_gaussian.ipynb
+          - experiments/shortfall_poisson.ipynb
+          - experiments/shortfall_intervals.ipynb
+      - section: Benchmarks
+        contents:
+          - experiments/speed_annuity.ipynb
+          - experiments/speed_scale.ipynb
+          - experiments/speed_gpu.ipynb
+          - experiments/speed_levy.ipynb
+          - experiments/speed_shortfall.ipynb
+          - experiments/speed_files.ipynb
+      - section: Reference
+        contents:
+          - api/index.ipynb
+          - api/risk.ipynb
+          - section: Simulation
+            contents:
+              - api/simulation/scenarios.ipynb
+              - api/simulation/markets.ipynb
+              - api/simulation/calibration.ipynb
+              - api/simulation/levy_market.ipynb
+              - api/simulation/contracts.ipynb
+              - api/simulation/hedging.ipynb
+              - api/simulation/ledger.ipynb
+              - api/simulation/grid.ipynb
+              - api/simulation/kernels.ipynb
+              - api/simulation/cuda.ipynb
+              - api/simulation/cuda_source.ipynb
+          - section: Metamodels
+            contents:
+              - api/metamodels/base.ipynb
+              - api/metamodels/regressions.ipynb
+              - api/metamodels/networks.ipynb
+              - api/metamodels/deltanet.ipynb
+              - api/metamodels/training.ipynb
+          - section: Estimators
+            contents:
+              - api/estimators/procedures.ipynb
+              - api/estimators/result.ipynb
+              - api/estimators/protocols.ipynb
+              - api/estimators/bias.ipynb
+              - api/estimators/margin.ipynb
+              - api/estimators/pilot.ipynb
+              - api/estimators/chunks.ipynb
+              - api/estimators/checkpoints.ipynb
+          - section: Lévy processes
+            contents:
+              - api/levy/models.ipynb
+              - api/levy/process.ipynb
+              - api/levy/pricing.ipynb
+              - api/levy/payoffs.ipynb
+              - api/levy/mixture.ipynb
+              - api/levy/network.ipynb
+              - api/levy/inverse.ipynb
+              - api/levy/fourier.ipynb
+              - api/levy/tables.ipynb
+              - api/levy/neurons.ipynb
+              - api/levy/montecarlo.ipynb
+          - section: Shortfall risk
+            contents:
+              - api/msrm/allocation.ipynb
+              - api/msrm/result.ipynb
+              - api/msrm/losses.ipynb
+              - api/msrm/models.ipynb
+              - api/msrm/sources.ipynb
+              - api/msrm/closed_form.ipynb
+              - api/msrm/copula.ipynb
+              - api/msrm/newton.ipynb
+              - api/msrm/sandwich.ipynb
+              - api/msrm/recursion.ipynb
+              - api/msrm/schedule.ipynb
+              - api/msrm/tilting.ipynb
+              - api/msrm/kernels.ipynb
+          - section: Files
+            contents:
+              - api/files/tables.ipynb
+              - api/files/scenarios.ipynb
+              - api/files/kinds.ipynb
+              - api/files/sheets.ipynb
+              - api/files/text.ipynb
+              - api/files/layout.ipynb
+              - api/files/cells.ipynb
+          - section: Command line
+            contents:
+              - api/cli/commands.ipynb
+              - api/cli/annuity.ipynb
+              - api/cli/allocate.ipynb
+              - api/cli/options.ipynb
+              - api/cli/outputs.ipynb
+          - section: Shared parts
+            contents:
+              - api/core/checks.ipynb
+              - api/core/streams.ipynb
+              - api/core/parallel.ipynb
+              - api/core/display.ipynb
+              - api/core/storage.ipynb

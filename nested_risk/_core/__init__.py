@@ -1,0 +1,1 @@
+"""Plumbing that the parts of the package share. Nothing here is public."""

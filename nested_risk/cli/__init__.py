@@ -1,0 +1,5 @@
+"""The `nested-risk` command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,16 @@
+"""Nested simulation of VaR and CVaR: standard, two-stage and single-stage."""
+
+from .procedures import single_stage, standard, two_stage
+from .protocols import DeltaProblem, Problem, Regressor
+from .result import RiskEstimate, load_result
+
+__all__ = [
+    "DeltaProblem",
+    "Problem",
+    "Regressor",
+    "RiskEstimate",
+    "load_result",
+    "single_stage",
+    "standard",
+    "two_stage",
+]

@@ -1,0 +1,55 @@
+"""Build the site into _docs from the notebooks' stored outputs, and fail on a broken link."""
+
+import re
+import shutil
+import subprocess
+import sys
+from html import unescape
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from nbdev.serve import proc_nbs
+
+ROOT = Path(__file__).resolve().parent.parent
+SITE = ROOT / "_docs"
+
+
+def broken_links(site: Path) -> list[str]:
+    """Links within the site whose page or anchor does not exist, and pages that none reaches."""
+    pages = {path.resolve(): path.read_text("utf-8") for path in site.rglob("*.html")}
+    anchors = {path: set(re.findall(r'\bid="([^"]*)"', text)) for path, text in pages.items()}
+    faults, reached = [], set()
+    for page, text in pages.items():
+        for link in set(
+            re.findall(r'<(?:a|img|link|script)\b[^>]*?\b(?:href|src)="([^"]*)"', text)
+        ):
+            address = urlsplit(unescape(link))
+            if address.scheme or address.netloc:
+                continue
+            target = (page.parent / unquote(address.path)).resolve() if address.path else page
+            target = target / "index.html" if target.is_dir() else target
+            anchor = unquote(address.fragment)
+            if not target.exists() or (anchor and anchor not in anchors.get(target, ())):
+                faults.append(f"{page.relative_to(site)}: {link}")
+            elif target != page:
+                reached.add(target)
+    return faults + [
+        f"{page.relative_to(site)}: no link leads here" for page in pages.keys() - reached
+    ]
+
+
+def main() -> None:
+    staged = Path(proc_nbs(force=True))
+    renderer = [str(Path(sys.executable).with_name("smalldocs")), "render", "--strict", "--quiet"]
+    subprocess.run(
+        ["quarto", "render"] if shutil.which("quarto") else renderer, cwd=staged, check=True
+    )
+    shutil.rmtree(SITE, ignore_errors=True)
+    shutil.move(staged / "_docs", SITE)
+    if faults := broken_links(SITE):
+        sys.exit("Broken links:\n" + "\n".join(sorted(faults)))
+    print("The site is in _docs. To read it: python3 -m http.server -b 127.0.0.1 -d _docs")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""A stand-in for the few CuPy calls that the back end makes. It runs the kernels on the host.
+
+It is stricter than CuPy, which passes an array as a bare pointer whatever its type and strides,
+and a scalar at its own width whatever the kernel declares. Here each must match the declaration.
+"""
+
+import ctypes
+import re
+import subprocess
+import weakref
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+TYPES = {
+    "float": np.float32,
+    "double": np.float64,
+    "int": np.int32,
+    "unsigned long long": np.uint64,
+}
+GUARD = 256  # Bytes on each side of an allocation. All ones, they read as NaN.
+
+
+class DeviceArray:
+    """Device memory: no arithmetic, and no silent conversion to NumPy."""
+
+    def __init__(self, values, owner):
+        self._values, self._owner, self.shape = values, owner, values.shape
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __getitem__(self, key):
+        return DeviceArray(self._values[key], self._owner)
+
+    def reshape(self, shape):
+        return DeviceArray(self._values.reshape(shape), self._owner)
+
+    def set(self, values):
+        assert (values.dtype, values.shape) == (self._values.dtype, self.shape)
+        self._values[...] = values
+
+
+class HostCupy:
+    def __init__(self, folder):
+        self.folder, self.memory, self.used, self.launches = folder, 2**30, 0, []
+        self.cuda = SimpleNamespace(
+            runtime=SimpleNamespace(
+                getDeviceCount=lambda: 1, memGetInfo=lambda: (self.memory - self.used, self.memory)
+            ),
+            get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+        )
+
+    def get_default_memory_pool(self):
+        return SimpleNamespace(free_bytes=lambda: 0)
+
+    def empty(self, shape, dtype):
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        assert self.used + size <= self.memory, "out of device memory"
+        owner = np.full(size + 2 * GUARD, 255, np.uint8)
+        self.used += size
+        weakref.finalize(owner, lambda: setattr(self, "used", self.used - size))
+        return DeviceArray(owner[GUARD:-GUARD].view(dtype).reshape(shape), owner)
+
+    def asarray(self, values):
+        assert values.flags.c_contiguous  # CuPy would keep Fortran order
+        array = self.empty(values.shape, values.dtype)
+        array.set(values)
+        return array
+
+    def asnumpy(self, array):
+        return array._values.copy()
+
+    def RawKernel(self, code, name, options=()):
+        return Kernel(self, code, name, options)
+
+
+class Kernel:
+    def __init__(self, device, code, name, options):
+        assert isinstance(options, tuple)
+        self.device, self.code, self.name, self.options = device, code, name, options
+        declared = re.search(rf'extern "C" __global__ void {name}\((.*?)\)', code, re.S)[1]
+        self.types = [
+            part.removeprefix("const ").rsplit(" ", 1)[0]
+            for part in map(str.strip, declared.split(","))
+        ]
+
+    def compile(self):
+        path = self.device.folder / f"{self.name}{hash((self.code, self.options)):x}.so"
+        if not path.exists():
+            source = (
+                f'#include "launch_shim.h"\n{self.code}\n'
+                'extern "C" int run(unsigned x, unsigned y, unsigned size, void** values) {'
+                f"return launch([](void** v) {{ call({self.name}, v); }}, {{x, y}}, size, values); "
+                "}}"
+            )
+            flags = ["-std=c++17", "-O2", "-shared", "-fPIC", f"-I{Path(__file__).parent}"]
+            command = ["c++", *flags, *self.options, "-o", path, "-x", "c++", "-"]
+            subprocess.run(command, input=source, text=True, check=True)
+        return ctypes.CDLL(str(path))
+
+    def __call__(self, grid, block, args):
+        assert all(type(part) is tuple for part in (grid, block, args))
+        (x, y), (size,) = grid, block
+        assert 1 <= x < 2**31 and 1 <= y <= 65_535 and 1 <= size <= 1024
+        cells = []
+        for value, declared in zip(args, self.types, strict=True):
+            if declared.endswith("*"):
+                assert (
+                    value._values.dtype == TYPES[declared[:-1]] and value._values.flags.c_contiguous
+                )
+                cells.append(np.array(value._values.ctypes.data, np.uintp))
+            else:
+                assert type(value) is TYPES[declared]
+                cells.append(np.array(value))
+        pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
+        assert self.compile().run(x, y, size, pointers) == 0, "threads diverged at a barrier"
+        for owner in (value._owner for value in args if isinstance(value, DeviceArray)):
+            assert (owner[:GUARD] == 255).all() and (owner[-GUARD:] == 255).all(), "stray write"
+        self.device.launches.append((self.name, grid))

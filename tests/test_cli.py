@@ -1,0 +1,151 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nested_risk.cli import main
+from nested_risk.estimators import standard
+from nested_risk.msrm import QuadraticLoss, allocate
+from nested_risk.simulation import GMMB, BlackScholes, DynamicLapse, HedgedAnnuity
+
+SMALL = "annuity --periods 12 --withdrawal 0.07 --scenarios 600 --n-inner 100"
+LOSSES = pd.DataFrame(
+    np.random.default_rng(1).normal(size=(500, 3)), columns=["=1+1", "-fx", "crédit"]
+)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    LOSSES.to_csv("losses.csv", index=False)
+
+    def run(line, status=0):
+        assert main(line.split()) == status, capsys.readouterr().err
+        return capsys.readouterr()
+
+    return run
+
+
+def record(path):
+    return json.loads(Path(path).read_text(), parse_constant=pytest.fail)
+
+
+def test_toml_and_flags_give_the_librarys_answer(run):
+    Path("run.toml").write_text(
+        'seed = 5\n[contract]\ntype = "GMMB"\nperiods = 12\nlapse = 0.01\ndynamic_lapse = true\n'
+        '[market]\ntype = "black-scholes"\nvolatility = 0.9\n'
+        '[procedure]\ntype = "standard"\nn_inner = 100\n',
+        encoding="utf-8-sig",
+    )
+    shown = run(
+        "annuity --config run.toml --volatility 0.05 --mean -1e-3 --scenarios 600 --out out"
+    ).out
+    problem = HedgedAnnuity(GMMB(12, lapse=DynamicLapse(0.01)), BlackScholes(-0.001, 0.05))
+    scenarios = problem.scenarios(600, seed=5)
+    expected, table = standard(problem, scenarios, 100, seed=5), pd.read_csv("out/annuity.csv")
+    assert expected.summary() in shown and "Grid solver" in shown
+    assert table.loss.to_numpy() == pytest.approx(expected.losses)
+    assert table.grid_loss.to_numpy() == pytest.approx(problem.solve().losses(scenarios))
+    assert Path("out/annuity.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--metamodel qpr --means -0.01,0.02 --start stationary --no-ratchet",
+        "--procedure single-stage --metamodel mlr --market nig --parameters "
+        "alpha=15,beta=-5,delta=0.5",
+        "--procedure standard --scenario-file paths.csv --kind returns",
+    ],
+)
+def test_the_record_repeats_an_unseeded_run(run, monkeypatch, flags):
+    np.savetxt("paths.csv", np.random.default_rng(1).normal(0, 0.04, (700, 20)), delimiter=",")
+    run(f"{SMALL} {flags} --out first")
+    monkeypatch.chdir("first")
+    assert "is not the file" not in run("annuity --config annuity.json --out again").err
+    assert Path("again/annuity.csv").read_bytes() == Path("annuity.csv").read_bytes()
+
+
+def test_a_history_of_prices_newest_first(run):
+    logs = np.random.default_rng(1).normal(0.01, 0.04, 100)
+    prices = pd.Series(50 * np.exp(logs.cumsum()), pd.date_range("2000", periods=100, freq="MS"))
+    prices[::-1].to_frame("close").assign(volume=7).to_csv("history.csv")
+    line = f"{SMALL} --procedure standard --market black_scholes --history history.csv"
+    assert "history_column must be one of 'close', 'volume'" in run(line, 2).err
+    assert "--history-kind prices" in run(f"{line} --history-column close", 2).err
+    run(f"{line} --history-column close --history-kind prices --out out")
+    assert record("out/annuity.json")["result"]["inputs"]["problem"]["market"][
+        "mean"
+    ] == pytest.approx(logs[1:].mean())
+
+
+def test_a_checkpoint_resumes_without_a_seed(run):
+    line = f"{SMALL} --procedure standard --checkpoint work"
+    assert run(line).out == run(line).out
+
+
+def test_allocate(run):
+    run("allocate losses.csv --alpha 0.5 --method polyak_ruppert --n 20000 --out out")
+    table, stored = pd.read_csv("out/allocation.csv"), record("out/allocation.json")
+    expected = allocate(
+        LOSSES, QuadraticLoss(0.5), "polyak_ruppert", 20_000, seed=stored["settings"]["seed"]
+    )
+    assert table.component.tolist() == ["'=1+1", "'-fx", "crédit"]
+    assert table.capital.to_numpy() == pytest.approx(expected.capital)
+    assert len(list(Path("out").glob("*.png"))) == 2 and stored["format_version"] == 1
+    assert expected.summary() in run("allocate --config out/allocation.json").out
+    (2 * LOSSES).to_csv("losses.csv", index=False)
+    assert "losses is not the file" in run("allocate --config out/allocation.json").err
+
+
+@pytest.mark.parametrize(
+    ("line", "config", "message"),
+    [
+        ("", "", "COMMAND"),
+        ("annuity --n-iner 5", "", "Did you mean --n-inner?"),
+        ("annuity --config c", "[contract]\nwithdrawl = 0.1", "Did you mean 'withdrawal'?"),
+        ("annuity --config c", "[markte]\nrate = 0.1", "Did you mean 'market'?"),
+        ("annuity --config c", "ratchet = 'no'", "ratchet must be true or false"),
+        ("annuity --config c", "level = ", "not valid TOML"),
+        ("annuity --config c", '{"format_version": 2}', "Upgrade nested_risk"),
+        ("annuity --config c", '{"format_version": 1, "command": "allocate"}', "another command"),
+        ("annuity --config c", "{torn", "damaged"),
+        (f"{SMALL} --level 95", "", "Write 95% as 0.95"),
+        ("annuity --periods many", "", "periods must be a whole number"),
+        ("annuity --metamodel lsmt", "", "Did you mean 'lstm'?"),
+        ("annuity --guarantee 0.9", "", "got 'guarantee'"),
+        ("annuity --market nig", "", "needs alpha, beta, delta"),
+        ("annuity --scenario-file absent.csv", "", "absent.csv: No such file"),
+        ("annuity --out losses.csv", "", "losses.csv"),
+        ("allocate", "", "no table of losses"),
+        ("allocate losses.csv --alpha 2", "", "not convex"),
+        ("allocate losses.csv --beta 2", "", "does not apply"),
+        ("allocate losses.csv --columns credit", "", "Did you mean 'crédit'?"),
+        ("allocate allocation.csv --out .", "", "would overwrite"),
+    ],
+)
+def test_errors_are_one_line(run, line, config, message):
+    Path("c").write_text(config)
+    shown = run(line, status=2)
+    assert shown.out == "" and shown.err.count("\n") == 1 and message in shown.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "text"),
+    [
+        ("annuity --help", 0, "--n-inner"),
+        ("allocate --help", 0, "LOSSES"),
+        ("allocate", 2, "error"),
+    ],
+)
+def test_the_installed_command(arguments, status, text):
+    done = subprocess.run(
+        [Path(sys.executable).with_name("nested-risk"), *arguments.split()],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == status and text in done.stdout + done.stderr

@@ -1,0 +1,237 @@
+"""The GPU back end: on a real GPU where there is one, and always on the host behind a shim."""
+
+import os
+import shutil
+import sys
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+from host_cupy import HostCupy
+from scipy import stats
+
+from nested_risk.estimators import standard
+from nested_risk.levy import Kou
+from nested_risk.simulation import (
+    GMMB,
+    GMWB,
+    BlackScholes,
+    DynamicLapse,
+    HedgedAnnuity,
+    LevyMarket,
+    RegimeSwitching,
+    Scenarios,
+    StaticLapse,
+    cuda,
+)
+from nested_risk.simulation.cuda_source import PHILOX, TABLES, WALK, walk_options
+
+REQUIRED = "NESTED_RISK_REQUIRE_CUDA_TOOLS" in os.environ  # CI may not skip what needs no GPU
+CONTRACTS = {
+    "gmwb": GMWB(8, withdrawal=0.11),
+    "static": GMWB(8, withdrawal=0.13, ratchet=False, lapse=StaticLapse(0.03), mortality=0.01),
+    "dynamic": GMWB(8, withdrawal=0.11, lapse=DynamicLapse(0.1, trigger=1.0)),
+    "gmmb": GMMB(8),
+    "gmmb-ratchet": GMMB(8, guarantee=0.9, ratchet=True),
+    "gmmb-dynamic": GMMB(8, guarantee=1.15, lapse=DynamicLapse(0.1), mortality=0.01),
+}
+MARKETS = {
+    "black-scholes": BlackScholes(),
+    "regimes": RegimeSwitching(switch=(0.2, 0.3), start="stationary"),
+    "levy": LevyMarket(Kou(0.11, 1, 0.25, 20, 11, drift=0.1)),
+}
+
+
+def forget():
+    cuda.gpu_obstacle.cache_clear()
+    cuda._raw_kernel.cache_clear()
+
+
+@pytest.fixture
+def install(monkeypatch):
+    """Put something in CuPy's place for one test."""
+
+    def put(module):
+        monkeypatch.setitem(sys.modules, "cupy", module)
+        forget()
+        return module
+
+    yield put
+    forget()
+
+
+@pytest.fixture(scope="session")
+def build_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("kernels")
+
+
+@pytest.fixture
+def host(install, build_folder):
+    if not REQUIRED and (sys.platform != "linux" or not shutil.which("c++")):
+        pytest.skip("The launch shim needs Linux and a C++ compiler")
+    return install(HostCupy(build_folder))
+
+
+@pytest.fixture(params=["host", "gpu"])
+def backend(request):
+    if request.param == "host":
+        request.getfixturevalue("host")
+    elif obstacle := cuda.gpu_obstacle():
+        pytest.skip(f"No GPU: {obstacle}")
+
+
+def assert_deltas_match_the_grid(problem, n_inner=127, repeats=40):
+    """Repeats of a scenario are independent. The grid's slopes are good to 5e-4."""
+    scenarios = Scenarios(problem.scenarios(2, seed=1).prices)  # Filtered, so both regimes count
+    found = problem.deltas(scenarios[np.repeat([0, 1], repeats)], n_inner, seed=2).reshape(
+        2, repeats, -1
+    )
+    allowed = stats.t.ppf(stats.norm.cdf(4.5), repeats - 1) * stats.sem(found, axis=1) + 5e-4
+    assert np.all(np.abs(found.mean(axis=1) - problem.solve().deltas(scenarios)) < allowed)
+
+
+@pytest.mark.parametrize("market", MARKETS)
+@pytest.mark.parametrize("contract", CONTRACTS)
+def test_deltas_against_the_grid(backend, contract, market):
+    assert_deltas_match_the_grid(
+        HedgedAnnuity(CONTRACTS[contract], MARKETS[market], "cuda"), 1501, 20
+    )
+
+
+def test_fresh_paths_against_the_grid(backend):
+    assert_deltas_match_the_grid(
+        HedgedAnnuity(CONTRACTS["dynamic"], MARKETS["regimes"], "cuda", True)
+    )
+
+
+@dataclass(frozen=True)
+class Repeating(RegimeSwitching):
+    """A user's market. Its 16 paths repeat, so both back ends walk the very same ones."""
+
+    def growth_table(self, periods, n_paths, rng):
+        table = super().growth_table(periods, 16, np.random.default_rng(1))
+        return table[..., np.arange(n_paths) % 16]
+
+
+@pytest.mark.parametrize("n_inner", [1, 16, 1040])
+@pytest.mark.parametrize("contract", CONTRACTS)
+def test_walk_equals_the_cpu_kernel_on_the_same_paths(backend, contract, n_inner):
+    problem = HedgedAnnuity(CONTRACTS[contract], Repeating(), "cuda")
+    scenarios = problem.scenarios(1 if n_inner == 1 else 10, seed=1)
+    expected = replace(problem, device="cpu").deltas(scenarios, n_inner, seed=2)
+    assert problem.deltas(scenarios, n_inner, seed=2) == pytest.approx(expected, abs=2e-6)
+
+
+@pytest.mark.parametrize("market", MARKETS)
+def test_cpu_and_gpu_agree_in_distribution(backend, market):
+    problem = HedgedAnnuity(CONTRACTS["gmwb"], MARKETS[market], "cuda")
+    same = problem.scenarios(1, seed=1)[np.zeros(1000, int)]
+    samples = [p.losses(same, 10, seed=2) for p in (problem, replace(problem, device="cpu"))]
+    assert stats.ks_2samp(*samples).pvalue > 0.001
+
+
+@pytest.mark.filterwarnings("ignore::nested_risk.AccuracyWarning")
+def test_a_seed_repeats_and_the_result_records_the_device(backend):
+    problem = HedgedAnnuity(CONTRACTS["gmwb"])
+    first, again, other = (
+        standard(problem, problem.scenarios(50, seed=1), 7, seed=seed) for seed in (2, 2, 3)
+    )
+    assert np.array_equal(first.losses, again.losses) and not np.array_equal(
+        first.losses, other.losses
+    )
+    assert first.device == "cuda" and "on cuda" in first.summary()
+
+
+@pytest.mark.parametrize("market", [*MARKETS.values(), Repeating()], ids=[*MARKETS, "own"])
+def test_batches_fit_the_free_memory_and_change_nothing(host, market):
+    problem = HedgedAnnuity(CONTRACTS["gmwb"], market, "cuda")
+    scenarios = problem.scenarios(12, seed=1)
+    roomy = problem.deltas(scenarios, 2100, seed=2)
+    host.memory, host.launches = 300_000, []
+    assert np.array_equal(problem.deltas(scenarios, 2100, seed=2), roomy)
+    assert max(grid[1] for _, grid in host.launches) < 12
+
+
+def test_launch_limits_and_a_full_device(host):
+    assert cuda._batch_size(periods=1, regimes=1, width=2) == 65_535
+    host.memory = 10_000
+    problem = HedgedAnnuity(CONTRACTS["gmwb"], device="cuda")
+    with pytest.raises(MemoryError, match="device='cpu'"):
+        problem.losses(problem.scenarios(1, seed=1), 1000)
+
+
+def test_philox_against_the_published_vectors(host):
+    """The known-answer tests of Random123."""
+    source = PHILOX + (
+        'extern "C" __global__ void known(int* words, unsigned long long key)'
+        "{ *(Words*)words = philox(key, *(Words*)words); }"
+    )
+    for key, counter, expected in [
+        (0, [0] * 4, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
+        (2**64 - 1, [2**32 - 1] * 4, [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]),
+        (
+            0x299F31D0A4093822,
+            [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
+            [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1],
+        ),
+    ]:
+        words = host.asarray(np.array(counter, np.uint32).view(np.int32))
+        host.RawKernel(source, "known")((1, 1), (1,), (words, np.uint64(key)))
+        assert host.asnumpy(words).view(np.uint32).tolist() == expected
+
+
+def test_cuda_never_falls_back(install, tmp_path):
+    stand_in = install(HostCupy(tmp_path))
+    stand_in.cuda.runtime.getDeviceCount = lambda: 0
+    for module, remedy in [(stand_in, "Install an NVIDIA driver"), (None, "Install the gpu extra")]:
+        install(module)
+        with pytest.raises(RuntimeError, match=remedy):
+            HedgedAnnuity(device="cuda")
+        assert HedgedAnnuity(device="auto").device == "cpu"
+
+
+def test_a_worker_without_a_gpu_refuses_the_task(host, install):
+    problem = HedgedAnnuity(CONTRACTS["gmwb"], device="cuda")
+    install(None)
+    with pytest.raises(RuntimeError, match="device='cuda' cannot be used"):
+        problem.losses(problem.scenarios(1, seed=1))
+
+
+@pytest.fixture
+def cupy():
+    return (
+        __import__("cupy")
+        if REQUIRED
+        else pytest.importorskip("cupy", reason="Needs the gpu extra")
+    )
+
+
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [(TABLES, ()), *((WALK, walk_options(r, d)) for r in (False, True) for d in (False, True))],
+    ids=["tables", "plain", "dynamic", "ratchet", "ratchet-dynamic"],
+)
+def test_nvrtc_compiles_without_spills(cupy, source, options, architecture):
+    nvrtc = cupy.cuda.nvrtc
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+    flags = ["--std=c++17", "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
+    nvrtc.compileProgram(program, [*flags, *options])
+    log = nvrtc.getProgramLog(program)
+    assert nvrtc.getCUBIN(program).startswith(b"\x7fELF") and "warning" not in log
+    assert log.count(" 0 bytes stack frame, 0 bytes spill stores") == source.count("__global__")
+
+
+def test_the_stand_in_has_nothing_that_cupy_lacks(cupy, tmp_path):
+    stand_in = HostCupy(tmp_path)
+    for ours, theirs in [
+        (HostCupy, cupy),
+        (stand_in.cuda, cupy.cuda),
+        (stand_in.cuda.runtime, cupy.cuda.runtime),
+        (stand_in.cuda.get_current_stream(), cupy.cuda.Stream),
+        (stand_in.get_default_memory_pool(), cupy.get_default_memory_pool()),
+        (type(stand_in.empty(1, float)), cupy.ndarray),
+    ]:
+        assert all(hasattr(theirs, name) for name in vars(ours) if not name.startswith("_"))
+    options = walk_options(True, False)
+    assert cupy.RawKernel(WALK, "walk", options).options == options

@@ -1,0 +1,286 @@
+import io
+import os
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from nested_risk.files import read_scenarios, read_table, sheets
+
+CLEAN = "date,rates,crédit\n2024-01-31,1234.5,-20.25\n2024-02-29,0.015,3\n2024-03-31,-7,0.5\n"
+VALUES = [[1234.5, -20.25], [0.015, 3], [-7, 0.5]]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+FACTORS = np.exp(np.random.default_rng(1).normal(0.005, 0.04, (4, 24))).round(5)
+WEALTH = np.hstack([np.ones((4, 1)), FACTORS.cumprod(axis=1)])
+KINDS = {
+    "prices": WEALTH,
+    "factors": FACTORS,
+    "returns": FACTORS - 1,
+    "log_returns": np.log(FACTORS),
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content):
+        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / "file"
+
+    return save
+
+
+SPELLINGS = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "decimal commas": GERMAN,
+    "german thousands": GERMAN.replace("1234", "1.234"),
+    "french thousands": GERMAN.replace("1234", "1\u00a0234"),
+    "semicolons and points": CLEAN.replace(",", ";"),
+    "thousands": CLEAN.replace("1234.5", '"1,234.50"'),
+    "quoted decimal commas": "\n".join(
+        ",".join(f'"{cell}"' for cell in line.split(";")) for line in GERMAN.split()
+    ),
+    "brackets": CLEAN.replace("-20.25", "(20.25)"),
+    "currency": CLEAN.replace("-20.25", "($20.25)").replace(",3\n", ",$3\n"),
+    "percent": CLEAN.replace("0.015", "1.5%"),
+    "unicode minus": CLEAN.replace("-7", "−7"),
+    "full-width digits": CLEAN.replace("1234.5", "１２３４．５"),
+    "padded": CLEAN.replace(",", " , "),
+    "spaces": CLEAN.replace(",", "   "),
+    "title": "Losses by desk\n" + CLEAN,
+    "padded titles": "Losses; in euros,,\nSeed,42,\n,,\n" + CLEAN,
+    "wide title": "Losses, by desk, in euros\n\n" + CLEAN,
+    "sep hint": "sep=;\n" + GERMAN,
+    "blank rows": "\n" + CLEAN.replace("\n", "\n\n") + ",,\n  \n",
+    "trailing separators": CLEAN.replace("\n", ",,\n"),
+    "trailing separators on data": CLEAN.replace("25\n", "25,\n"),
+    "empty first column": "".join(f",{line}\n" for line in CLEAN.split()),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_a_table_however_it_was_saved(saved, spelling):
+    table = read_table(saved(SPELLINGS[spelling]))
+    assert table.to_numpy().tolist() == VALUES and list(table) == ["rates", "crédit"]
+    assert table.index.name == "date" and table.index[1] == pd.Timestamp("2024-02-29")
+
+
+def test_code_pages(saved):
+    with pytest.warns(UnicodeWarning, match="Windows-1252"):
+        assert read_table(saved(CLEAN.encode("cp1252"))).equals(read_table(saved(CLEAN)))
+    assert list(read_table(saved("ставки\n1.5\n".encode("cp1251")), encoding="cp1251")) == [
+        "ставки"
+    ]
+
+
+def test_binary_formats(tmp_path, saved):
+    table, path = read_table(saved(CLEAN)), tmp_path / "named.wrongly"
+    table.to_parquet(path)
+    assert read_table(path).equals(table)
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        pd.DataFrame(["Read me"]).to_excel(book, sheet_name="Notes", header=False, index=False)
+        table.to_excel(book, sheet_name="Data", startrow=2, startcol=1)
+    assert read_table(tmp_path / "book.xlsx").equals(table)
+    np.save(tmp_path / "array.npy", VALUES)
+    assert read_table(tmp_path / "array.npy").to_numpy().tolist() == VALUES
+
+
+def test_workbooks_that_need_a_word(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    for sheet, rows in [
+        (book.active, [["a"], ["1,5"], [2.5]]),
+        (book.create_sheet("B"), [["a"], [1], ["#DIV/0!"], [2]]),
+    ]:
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    assert read_table(path, sheet=0).a.tolist() == [1.5, 2.5]
+    for sheet, message in [
+        (None, "'Sheet', 'B' all hold numbers"),
+        ("B", "row 3, column 1 .* missing"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read_table(path, sheet=sheet)
+
+
+@pytest.mark.parametrize(
+    ("text", "index", "values"),
+    [
+        ("1,2\n3,4\n", [0, 1], [[1, 2], [3, 4]]),
+        ("loss\n1,5\n2,25\n", [0, 1], [[1.5], [2.25]]),
+        ("Monthly returns\nr\n0.5\n-1\n", [0, 1], [[0.5], [-1]]),
+        ("id,a\n007,1.5\n008,2\n", ["007", "008"], [[1.5], [2]]),
+        (",0,1\n0,1.5,2\n1,3,4\n", [0, 1], [[1.5, 2], [3, 4]]),
+        ("Year,a\n2019,1.5\n2020,2\n", [2019, 2020], [[1.5], [2]]),
+        ("a,desk\n1.5,NA\n2,fx\n", ["NA", "fx"], [[1.5], [2]]),
+        ("x,1.5,2\ny,3,4\n", ["x", "y"], [[1.5, 2], [3, 4]]),
+        ("d,a\n01/02/2024,1\n01/03/2024,2\n", ["01/02/2024", "01/03/2024"], [[1], [2]]),
+        ("d,a\n13/02/2024,1\n", [pd.Timestamp("2024-02-13")], [[1]]),
+        ("Date,Index\n2024-01-31,100\n", [pd.Timestamp("2024-01-31")], [[100]]),
+    ],
+)
+def test_headers_and_labels(saved, text, index, values):
+    table = read_table(saved(text))
+    assert list(table.index) == index and table.to_numpy().tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace(",3\n", ",\n"), r"row 3, column 3 \('crédit'\): the value is missing"),
+        ("Title\n\n" + CLEAN.replace(",3\n", "\n"), "row 5, column 3 .* missing"),
+        (CLEAN.replace("1234.5,-20.25", "NA,NA"), r"row 2, column 2 .* missing \(NA\)"),
+        (CLEAN.replace("1234.5,-20.25", "x,y"), "row 2, column 2 .* 'x' is not a number"),
+        (CLEAN.replace("0.015", "inf"), "row 3, column 2"),
+        (CLEAN.replace("1234.5", "1,234.5"), "row 2, column 4: .* beyond"),
+        (CLEAN.replace("0.015", '"0,015"'), "row 3, column 2 .* does not fit decimal='.'"),
+        (CLEAN.replace("0.015", '"0.015'), "unclosed quote"),
+        (CLEAN + "Total,1,2\n", "row 5, column 1 .* sums up"),
+        (CLEAN + "Source: a survey\n", "row 5, column 2"),
+        (CLEAN + CLEAN, "row 5, column 2"),
+        ("2024-01-01,,\n2024-01-02,1,2\n2024-01-03,1,2\n", "row 1, column 2"),
+        ("1.5,abc\n2.5,3\n4,5\n", "row 1, column 2"),
+        ("a,b\n1.5,2\nabc,3\n", "row 3, column 1"),
+        ("a,b\n1,12 EUR\n2,13 EUR\n", "row 2, column 2"),
+        ("a,b\n1,True\n2,3\n", "row 2, column 2"),
+        ('a\n1.5\n""\n2\n', "row 3, column 1 .* missing"),
+        ("a;b\n1.234;2\n", "row 2, column 1 .* could be 1.234 or 1234"),
+        ('a,b\n"1,234",2\n', "could be 1234 or 1.234"),
+        ("0,1,2\n3,4,5\n", "could be a header or data"),
+        ("a,a\n1,2\n", "two columns named 'a'"),
+        ("a,b\n" + "1,2\n" * 6000 + "1,2,3\n", "row 6002, column 3"),
+        ("a,b\n", "no row of numbers"),
+        ("", "empty"),
+        (b"\xd0\xcf\x11\xe0\0\0\0\1" * 9 + b"abcdefgh" * 99, "not CSV"),
+        (b"PK\3\4 torn", "damaged"),
+        (b"PAR1 torn", "damaged"),
+        (b"\x93NUMPY torn", "damaged"),
+    ],
+    ids=range(28),
+)
+def test_what_is_missing_or_ambiguous_is_refused(saved, content, message):
+    with pytest.raises(ValueError, match=message):
+        read_table(saved(content))
+
+
+def test_options_settle_what_is_ambiguous(saved):
+    assert read_table(saved("0,1,2\n3,4,5\n"), header=False).shape == (2, 3)
+    assert read_table(saved("0,1,2\n3,4,5\n"), header=True).shape == (1, 3)
+    assert read_table(saved("1,5\n2,5\n"), decimal=",")[0].tolist() == [1.5, 2.5]
+    assert read_table(saved("9,9\na,b\n1,2\n"), skip_rows=1, index="a").b.to_dict() == {1: 2}
+
+
+def test_a_pickle_is_never_opened(saved):
+    np.save(buffer := io.BytesIO(), np.array([{}]), allow_pickle=True)
+    with pytest.raises(ValueError, match="no .npy file"):
+        read_table(saved(buffer.getvalue()))
+
+
+def test_the_size_limit(saved, tmp_path, monkeypatch):
+    os.truncate(path := saved(CLEAN), 5 * 2**30)  # Sparse
+    with pytest.raises(ValueError, match="5.0 GiB, over the limit of 4"):
+        read_scenarios(path)
+    pd.DataFrame({"a": np.zeros(100_000)}).to_parquet(path)
+    monkeypatch.setattr(sheets, "SIZE_LIMIT", 100_000)
+    assert path.stat().st_size < 100_000
+    with pytest.raises(ValueError, match="over the limit"):
+        read_table(path)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "ids", [None, range(4), range(1, 5), [10, 20, 35, 40], list("abcd")], ids=str
+)
+@pytest.mark.parametrize("header", [None, "from 0", "from 1", "words", "dates"])
+def test_wide_scenarios(saved, kind, ids, header):
+    frame, width = pd.DataFrame(KINDS[kind], index=ids), KINDS[kind].shape[1]
+    frame.columns = {
+        "from 1": range(1, width + 1),
+        "words": [f"t{j}" for j in range(width)],
+        "dates": pd.date_range("2024", periods=width, freq="MS").astype(str),
+    }.get(header, range(width))
+    for label in (None, "Scenario"):
+        text = frame.to_csv(header=header is not None, index=ids is not None, index_label=label)
+        for title in ("", "Equity scenarios\n"):
+            assert read_scenarios(saved(title + text), kind).prices == pytest.approx(WEALTH)
+
+
+def test_binary_scenarios(tmp_path):
+    frame, path = pd.DataFrame(WEALTH), tmp_path / "scenarios"
+    for suffix, write in [
+        (".xlsx", frame.to_excel),
+        (".xlsx", lambda path: frame.to_excel(path, index=False)),
+        (".xlsx", lambda path: frame.to_excel(path, index=False, header=False)),
+        (".parquet", frame.rename(columns=str).to_parquet),
+        (".npy", lambda path: np.save(path, WEALTH)),
+    ]:
+        write(path.with_suffix(suffix))
+        assert read_scenarios(path.with_suffix(suffix)).prices == pytest.approx(WEALTH)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "names", [False, ["scenario", "period", "value"], ["a", "b", "c"]], ids=str
+)
+def test_long_scenarios_in_any_order(saved, kind, names):
+    long = pd.DataFrame(KINDS[kind]).stack().reset_index().sample(frac=1, random_state=1)
+    assert read_scenarios(
+        saved(long.to_csv(header=names, index=False)), kind
+    ).prices == pytest.approx(WEALTH)
+
+
+def test_a_few_prices_are_not_taken_for_ids_or_a_long_table(saved):
+    for prices in (
+        [[100, 110, 99], [100, 90, 99]],
+        [[100, 101.5, 99], [105, 104, 108]],
+        [[1, 1.1, 1.2]],
+    ):
+        text = "\n".join(",".join(map(str, row)) for row in prices)
+        assert read_scenarios(saved(text)).prices.tolist() == prices
+
+
+@pytest.mark.parametrize(("mean", "volatility"), [(0.007, 0.045), (0.004, 0.01), (0.003, 0.0001)])
+def test_the_academys_layouts(saved, mean, volatility):
+    factors = np.exp(np.random.default_rng(1).normal(mean, volatility, (3, 361))).round(6)
+    factors[:, 0] = 1
+    for kind, values in [("factors", factors), ("prices", factors.cumprod(axis=1))]:
+        text = "\r\n".join(",".join(f"{value:.12g}".lstrip("0") for value in row) for row in values)
+        assert read_scenarios(saved(text), kind).prices == pytest.approx(factors.cumprod(axis=1))
+
+
+@pytest.mark.parametrize("actual", KINDS)
+@pytest.mark.parametrize("stated", KINDS)
+def test_the_likely_kind_is_named(saved, actual, stated):
+    path = saved(pd.DataFrame(KINDS[actual]).to_csv(header=False, index=False))
+    if actual.removeprefix("log_") == stated.removeprefix("log_"):
+        assert read_scenarios(path, stated).periods == 24
+    else:
+        with pytest.raises(ValueError, match=f"kind='{actual}'"):
+            read_scenarios(path, stated)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "message"),
+    [
+        ("100,90,80\n100,0,80\n", "prices", "row 2, column 2: prices must be above 0"),
+        ("100,90,80\n100,90\n", "prices", "row 2, column 3: the value is missing"),
+        (",1.1,1.2\n1,1.1,1.2\n1,0.9,1\n", "prices", "row 1, column 1"),
+        ("1.5,-2.5,3\n-1,2.5,0.7\n", "returns", "percent"),
+        ("id,t,v\n1,0,9\n1,1,8\n2,0,9\n", "prices", "row 4, .* scenario 2 is missing period 1"),
+        ("id,t,v\n1,0,9\n1,1,8\n1,1,7\n", "prices", "row 4, .* period 1 twice"),
+        ("id,t,v\n1,0,9\n1,1,8\n1,3,7\n", "prices", "between 1 and 3"),
+        ("id,t,v,w\n1,0,9,9\n1,1,8,8\n", "prices", "2 columns of values"),
+        ("id,0,1\n1,9,8\n2,9,7\nTotal,18,15\n", "prices", "row 4, column 1 .* sums up"),
+        ("month,a,b\n0,100,100\n1,99,102\n", "prices", "Transpose"),
+        ("100,90\n", "price", "Did you mean 'prices'"),
+    ],
+)
+def test_bad_scenarios(saved, text, kind, message):
+    with pytest.raises(ValueError, match=message):
+        read_scenarios(saved(text), kind)

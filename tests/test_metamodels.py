@@ -1,0 +1,125 @@
+import json
+import random
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+from nested_risk import AccuracyWarning
+from nested_risk.estimators import single_stage
+from nested_risk.metamodels import FNN, LSTM, MLR, QPR, RNN, DeltaNet, load_metamodel
+from nested_risk.simulation import GMWB, HedgedAnnuity
+
+X = np.random.default_rng(1).normal(size=(300, 6))
+Y = X[:, 0] + X[:, 1] ** 2
+MODELS = [MLR, QPR, *(partial(kind, epochs=2) for kind in (FNN, RNN, LSTM))]
+
+
+def global_state():
+    numpy_state = np.random.get_state()[1].tolist()  # noqa: NPY002
+    return random.getstate(), numpy_state, torch.get_rng_state().tolist(), torch.get_num_threads()
+
+
+@pytest.mark.parametrize("build", MODELS)
+def test_training_is_seeded_and_leaves_global_state_alone(build):
+    before = global_state()
+    first, again, other = (build(seed=seed).fit(X, Y).predict(X) for seed in (1, 1, 2))
+    assert global_state() == before
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize("build", MODELS)
+def test_units_do_not_matter(build):
+    plain = build().fit(X, Y).predict(X)
+    scaled = build().fit(1e6 * X + 5, 1e4 * Y - 7).predict(1e6 * X + 5)
+    assert (scaled + 7) / 1e4 == pytest.approx(plain, abs=1e-3)
+
+
+@pytest.mark.parametrize("build", MODELS)
+def test_saved_metamodel_opens_whole(build, tmp_path):
+    model = build().fit(X, Y)
+    model.save(tmp_path / "model")
+    loaded = load_metamodel(tmp_path / "model")
+    assert np.array_equal(loaded.predict(X), model.predict(X))
+    assert (repr(loaded), loaded.errors) == (repr(model), model.errors)
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+def test_every_damaged_byte_is_refused_or_harmless(tmp_path):
+    model, path = MLR().fit(X, Y), tmp_path / "model.npz"
+    model.save(path)
+    sound = path.read_bytes()
+    flipped = (sound[:k] + bytes([sound[k] ^ 0xFF]) + sound[k + 1 :] for k in range(len(sound)))
+    for content in [b"", sound[:-30], *flipped]:
+        path.write_bytes(content)
+        try:
+            loaded = load_metamodel(path)
+        except ValueError as error:
+            assert "model.npz is damaged" in str(error)
+        else:
+            assert np.array_equal(loaded.predict(X), model.predict(X)) and loaded.errors
+
+
+def test_newer_or_pickled_files_are_refused(tmp_path):
+    header = json.dumps({"kind": "metamodel", "format_version": 99})
+    np.savez(tmp_path / "new.npz", header=header)
+    with pytest.raises(ValueError, match="new.npz has metamodel format version 99.*Upgrade"):
+        load_metamodel(tmp_path / "new.npz")
+    np.savez(tmp_path / "pickled.npz", header=np.array([{}]))
+    with pytest.raises(ValueError, match="pickled.npz is damaged"):
+        load_metamodel(tmp_path / "pickled.npz")
+
+
+def test_saved_deltanet_needs_no_simulation(short, scenarios, tmp_path):
+    single_stage(short, scenarios, DeltaNet(epochs=12), n_pilot=20, seed=2).metamodel.save(
+        tmp_path / "net"
+    )
+    model, new = load_metamodel(tmp_path / "net"), short.scenarios(1000, seed=3)
+    result, true = single_stage(short, new, model, n_pilot=0), short.solve().losses(new)
+    assert result.budget == 0 and np.mean((result.losses - true) ** 2) < 0.02 * true.var()
+    with pytest.warns(AccuracyWarning, match="trained on another problem"):
+        single_stage(HedgedAnnuity(GMWB(periods=36)), new, model, n_pilot=0)
+
+
+def test_deltanet_serves_a_users_problem_with_two_instruments():
+    class Book:
+        def states(self, scenarios):
+            return scenarios[:, :-1, None]
+
+        def exact(self, scenarios):
+            return np.stack([np.tanh(scenarios[:, :-1]), 5 + 100 * scenarios[:, :-1]], axis=-1)
+
+        def deltas(self, scenarios, n_inner, seed):
+            noise = np.random.default_rng(seed).normal(0, [1, 100], (len(scenarios), 10, 2))
+            return self.exact(scenarios) + noise / np.sqrt(n_inner)
+
+        def losses_from_deltas(self, scenarios, deltas):
+            return (deltas @ [1, 0.01] * np.diff(scenarios)).sum(axis=1)
+
+        def losses(self, scenarios, n_inner, seed):
+            return self.losses_from_deltas(scenarios, self.deltas(scenarios, n_inner, seed))
+
+    book, paths = Book(), np.random.default_rng(1).normal(0, 0.3, (2000, 11)).cumsum(axis=1)
+    result = single_stage(book, paths, DeltaNet(epochs=6), n_pilot=4, seed=2)
+    true = book.losses_from_deltas(paths, book.exact(paths))
+    assert np.mean((result.losses - true) ** 2) < np.mean((result.pilot_losses - true) ** 2) / 50
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: LSTM().predict(X), "not trained"),
+        (lambda: MLR().fit(X, Y[:-1]), "300 rows and y has 299"),
+        (lambda: MLR().fit(X, Y * np.nan), "y must be finite"),
+        (lambda: MLR().fit(X[:2], Y[:2]), "at least 3 scenarios"),
+        (lambda: QPR().fit(X, Y).predict(X[:, :2]), r"rows of shape \(6,\)"),
+        (lambda: FNN(hidden=(0,)), "hidden"),
+        (lambda: RNN(dropout=10), "dropout"),
+        (lambda: DeltaNet(epochs=0), "epochs"),
+        (lambda: FNN(learning_rate=1e30).fit(X, Y), "diverged"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,86 @@
+"""The package as a whole: its imports, its reference, and files stored by earlier releases."""
+
+import importlib
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from problems import Noisy
+
+import nested_risk
+from nested_risk.cli import main
+from nested_risk.estimators import load_result, standard
+from nested_risk.metamodels import load_metamodel
+from nested_risk.risk import cvar
+from nested_risk.simulation import GMWB, HedgedAnnuity
+
+STORED = Path(__file__).parent / "stored"
+PARTS = {
+    "_core": [],
+    "risk": [],
+    "levy": [],
+    "msrm": [],
+    "metamodels": [],
+    "estimators": [],
+    "simulation": ["levy"],
+    "files": ["simulation"],
+}
+
+
+def test_light_parts_load_neither_torch_nor_matplotlib():
+    code = (
+        "import sys; from nested_risk import cli, estimators, files, levy, msrm, simulation\n"
+        "assert not {'torch', 'matplotlib', 'fastcore', 'cupy'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_imports_run_one_way(part):
+    root = Path(nested_risk.__file__).parent
+    for path in [*root.glob(f"{part}/*.py"), *root.glob(f"{part}.py")]:
+        prefix = re.escape("." * len(path.relative_to(root).parts))
+        used = set(
+            re.findall(rf"^ *from (?:{prefix}|nested_risk\.)(\w+)", path.read_text("utf-8"), re.M)
+        )
+        assert used <= {part, "_core", "risk", *PARTS[part]}, path.name
+
+
+@pytest.mark.parametrize("part", list(PARTS)[1:])
+def test_every_public_name_is_in_the_reference(part):
+    listed = (STORED.parent.parent / "nbs" / "api" / "index.ipynb").read_text("utf-8")
+    names = importlib.import_module(f"nested_risk.{part}").__all__
+    assert [name for name in names if f"[`{name}`]" not in listed] == []
+
+
+@pytest.mark.parametrize("name", ["MLR", "QPR", "FNN", "RNN", "LSTM", "DeltaNet"])
+def test_stored_metamodels_predict_as_they_did(name):
+    model, expected = load_metamodel(STORED / f"{name}-1.npz"), np.load(STORED / "predictions.npz")
+    problem, prices = HedgedAnnuity(GMWB(6, withdrawal=0.15)), expected["prices"]
+    found = (
+        model.predict_losses(problem, prices)
+        if name == "DeltaNet"
+        else model.predict(problem.features(prices))
+    )
+    assert found == pytest.approx(expected[name], abs=1e-3)
+
+
+def test_a_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
+    shutil.copytree(STORED / "checkpoint-1", tmp_path / "run")
+    problem, stored = Noisy(), load_result(STORED / "result-1.npz")
+    resumed = standard(problem, np.arange(128.0), level=0.75, checkpoint=tmp_path / "run")
+    assert np.array_equal(resumed.losses, stored.losses) and problem._calls == []
+    assert stored.cvar == pytest.approx(cvar(stored.losses, 0.75)) and "CVaR" in stored.summary()
+
+
+def test_a_stored_record_repeats(capsys):
+    record = STORED / "record-1.json"
+    assert main(["annuity", "--config", str(record)]) == 0
+    result = json.loads(record.read_text())["result"]
+    shown = re.search(r"CVaR 95% +([\d.]+)", capsys.readouterr().out)[1]
+    assert float(shown) == pytest.approx(result["cvar"], abs=result["cvar_stderr"] / 10)
