@@ -6,9 +6,10 @@ export PATH := $(BIN):$(PATH)
 # Pages that have a full size; `make test` runs them small.
 BENCHMARKS := $(wildcard nbs/experiments/speed_*.ipynb)
 EXPERIMENTS := $(filter-out $(BENCHMARKS),$(wildcard nbs/experiments/*.ipynb))
+TIDY = $(BIN)/nbdev-clean && $(BIN)/python scripts/shrink_figures.py
 FULL_SIZE = for page in $(1); do \
 	NESTED_RISK_SIZE=full $(BIN)/nbdev-test $$page --save --cell-timeout 0 --do-print || exit 1; \
-	done; $(BIN)/nbdev-clean
+	done; $(TIDY)
 
 .PHONY: run test setup lint lab export pages docs bench experiments
 .NOTPARALLEL:
@@ -36,7 +37,7 @@ export: setup
 
 pages: export
 	$(BIN)/nbdev-test --save --skip-folder-re '^([_.]|experiments)'
-	$(BIN)/nbdev-clean
+	$(TIDY)
 
 docs: setup
 	$(BIN)/python scripts/build_readme.py

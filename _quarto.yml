@@ -7,7 +7,6 @@ format:
     theme: litera
     css: styles.css
     toc: true
-    html-math-method: katex
 
 website:
   title: nested_risk

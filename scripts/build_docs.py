@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from nbdev.serve import proc_nbs
+from polish_pages import polish
 
 ROOT = Path(__file__).resolve().parent.parent
 SITE = ROOT / "_docs"
@@ -39,7 +40,9 @@ def broken_links(site: Path) -> list[str]:
 
 
 def main() -> None:
-    staged = Path(proc_nbs(force=True))
+    staged = Path(proc_nbs())
+    for notebook in staged.rglob("*.ipynb"):
+        polish(notebook, staged)
     renderer = [str(Path(sys.executable).with_name("smalldocs")), "render", "--strict", "--quiet"]
     subprocess.run(
         ["quarto", "render"] if shutil.which("quarto") else renderer, cwd=staged, check=True

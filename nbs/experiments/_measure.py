@@ -10,6 +10,9 @@ from pathlib import Path
 
 FULL = os.environ.get("NESTED_RISK_SIZE") == "full"
 
+# For a shorter run of the two pages that take hours, in place of their own number of scenarios
+SCENARIOS = int(os.environ.get("NESTED_RISK_SCENARIOS", 0))
+
 _PROBE = """
 import resource, sys, time
 {setup}

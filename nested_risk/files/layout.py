@@ -107,14 +107,14 @@ def _is_title(rows: list[Row], kinds: list[set[str]], width: int, periods: bool)
     parted, sentence = after.number > top.number + 1, width == 1 and " " in str(top.cells[0])
     return (parted or sentence) and "number" not in kinds[1] and "word" in kinds[1]
 
-# %% ../../nbs/api/files/layout.ipynb #472beb51
+# %% ../../nbs/api/files/layout.ipynb #067da776
 def find_layout(
     rows: list[Row],  # The first rows of a sheet
     header: bool | None,  # The user's word on whether there is one
     periods: bool = False,  # Whether the columns are expected to be periods
 ) -> Layout:
     "Find the table among `rows`."
-    kinds = [{kind_of(cell) for cell in row.cells[:50]} for row in rows[:100]]
+    kinds = [{kind_of(cell) for cell in row.cells[:12]} for row in rows[:100]]
     widths = Counter(len(row.cells) for row, k in zip(rows, kinds, strict=False) if "number" in k)
     if not widths:
         raise ValueError(

@@ -127,7 +127,7 @@ def _long(sheet: Sheet, columns: list[int]) -> tuple[Array, Callable[[int, int],
 def _shown(period: object) -> str:
     return f"{period:g}" if isinstance(period, float) else str(period)
 
-# %% ../../nbs/api/files/scenarios.ipynb #165adaa9
+# %% ../../nbs/api/files/scenarios.ipynb #11581a1a
 def read_scenarios(
     path: PathLike,
     kind: str = "prices",  # Or "factors", "returns", "log_returns"
@@ -148,7 +148,8 @@ def read_scenarios(
         if check:
             check_kind(values, kind)
         floor = {"returns": -1, "log_returns": -np.inf}.get(kind, 0)
-        for i, j in np.argwhere(values <= floor)[:1]:
+        if values.min() <= floor:
+            i, j = np.argwhere(values <= floor)[0]
             raise ValueError(
                 f"{where(i, j)}: {kind} must be above {floor}, got {values[i, j]:g}. Correct it, "
                 "or pass another kind."

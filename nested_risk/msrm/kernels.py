@@ -15,9 +15,9 @@ from .._core.checks import Array
 from .._core.parallel import compiled
 
 # %% auto #0
-__all__ = ['EXPONENTIAL', 'QUADRATIC', 'evaluate_rows', 'mean_over_rows', 'sum_of_hessians', 'take_steps']
+__all__ = ['EXPONENTIAL', 'QUADRATIC', 'evaluate_rows', 'quadratic_means', 'sum_of_hessians', 'take_steps']
 
-# %% ../../nbs/api/msrm/kernels.ipynb #7230fe2c
+# %% ../../nbs/api/msrm/kernels.ipynb #463a8206
 EXPONENTIAL, QUADRATIC = 0.0, 1.0
 
 
@@ -60,19 +60,28 @@ def evaluate_rows(spec: Any, x: Array) -> tuple[Array, Array]:
         values[n] = _one_row(spec, x[n], gradients[n])
     return values, gradients
 
-
-@compiled()
-def mean_over_rows(spec: Any, sample: Array, capital: Array) -> tuple[float, Array]:
-    "The mean of the loss and of its gradient at `sample - capital`."
-    x, gradient, sums = np.zeros((3, len(capital)))
-    total = 0.0
-    for n in range(len(sample)):
-        for i in range(len(x)):
-            x[i] = sample[n, i] - capital[i]
-        total += _one_row(spec, x, gradient)
-        for i in range(len(x)):
-            sums[i] += gradient[i]
-    return total / len(sample), sums / len(sample)
+# %% ../../nbs/api/msrm/kernels.ipynb #72a3f44e
+@compiled(fastmath={"contract", "reassoc"})
+def quadratic_means(spec: Any, columns: Array, capital: Array) -> tuple[float, Array]:
+    "The mean of the loss and of its gradient at `columns.T - capital`."
+    (_, alpha, beta), (d, n) = spec, columns.shape
+    value, pulls, totals = 0.0, np.zeros(d), np.empty(256)
+    for first in range(0, n, 256):
+        size = min(256, n - first)
+        totals[:] = 0
+        for i in range(d):
+            row, held = columns[i, first:], capital[i]
+            for j in range(size):
+                totals[j] += row[j] - held if row[j] > held else 0.0
+        for i in range(d):
+            row, held, pulled, added = columns[i, first:], capital[i], 0.0, 0.0
+            for j in range(size):
+                x = row[j] - held
+                pull = beta * (alpha * totals[j] + (1 - alpha) * x) if x > 0 else 0.0
+                pulled += pull
+                added += x * (1 + pull / 2)
+            pulls[i], value = pulls[i] + pulled, value + added
+    return value / n, 1 + pulls / n
 
 # %% ../../nbs/api/msrm/kernels.ipynb #20da58a9
 @compiled()
