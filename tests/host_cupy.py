@@ -93,7 +93,7 @@ class Kernel:
                 f'#include "launch_shim.h"\n{self.code}\n'
                 'extern "C" int run(unsigned x, unsigned y, unsigned size, void** values) {'
                 f"return launch([](void** v) {{ call({self.name}, v); }}, {{x, y}}, size, values); "
-                "}}"
+                "}"
             )
             flags = ["-std=c++17", "-O2", "-shared", "-fPIC", f"-I{Path(__file__).parent}"]
             command = ["c++", *flags, *self.options, "-o", path, "-x", "c++", "-"]
