@@ -28,7 +28,7 @@ from .sources import Source, scales_of
 # %% auto #0
 __all__ = ['allocate', 'allocate_runs']
 
-# %% ../../nbs/api/msrm/allocation.ipynb #839e8a07
+# %% ../../nbs/api/msrm/allocation.ipynb #d2e82a3a
 class _Job:
     "A checked problem, which can be solved for any seed."
 
@@ -112,6 +112,7 @@ class _Job:
 
     def _report(self, solution: Solution, seed: int, table_share: float) -> Allocation:
         d, sandwich, warnings = self.d, solution.sandwich(), solution.warnings
+        total_variance: Any
         if sandwich is None:
             warnings.append(
                 "The loss fixes the total but not the shares, so their intervals are infinite. "
