@@ -106,6 +106,49 @@ def test_deltanet_serves_a_users_problem_with_two_instruments():
     assert np.mean((result.losses - true) ** 2) < np.mean((result.pilot_losses - true) ** 2) / 50
 
 
+class TwoDates:
+    """Both dates have the same state, but deltas of 0 and 1, so a fit can only compromise."""
+
+    def __init__(self, weights):
+        self.weights = weights
+
+    def states(self, scenarios):
+        return np.zeros((len(scenarios), 2, 1))
+
+    def delta_weights(self, scenarios):
+        return np.tile(self.weights, (len(scenarios), 1))
+
+    def losses_from_deltas(self, scenarios, deltas):
+        return deltas.sum(axis=1)
+
+    def fitted(self):
+        scenarios, deltas = np.zeros((200, 1)), np.tile([0.0, 1.0], (200, 1))
+        model = DeltaNet(epochs=1, batch_size=32, seed=0).fit_deltas(self, scenarios, deltas)
+        return model.predict_deltas(self, scenarios)
+
+
+@pytest.mark.parametrize(
+    ("weights", "compromise"),
+    [([1, 1], 0.5), ([1, 3], 0.9), ([1e-9, 3e-9], 0.9), ([3e9, 1e9], 0.1), ([0, 2], 1)],
+)
+def test_deltanet_is_weighted_least_squares_in_any_units(weights, compromise):
+    assert TwoDates(weights).fitted() == pytest.approx(compromise, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        ([1, -1], r"delta_weights.* must be at least 0.*-1"),
+        ([1, np.nan], r"delta_weights.* must be finite"),
+        ([1, 1, 1], r"delta_weights.* must have shape \(200, 2\).*\(200, 3\)"),
+        ([0, 0], "Only 0 deltas.*weights"),
+    ],
+)
+def test_deltanet_refuses_bad_weights(weights, message):
+    with pytest.raises(ValueError, match=message):
+        TwoDates(weights).fitted()
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Self
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import Array, as_array, as_count, require_methods
+from .._core.checks import Array, as_array, as_count, refuse_where, require_methods
 from .._core.display import progress
 from .._core.parallel import one_blas_thread, slices, take
 from .._core.streams import as_seed, stream
@@ -49,18 +49,33 @@ def _exposed(problem: Any, scenarios: Any) -> tuple[Array, Array]:
     if len(states) != len(scenarios) or factors.shape[:2] != states.shape[:2]:
         raise ValueError(
             "problem.states and problem.delta_factors must have a row for each of "
-            f"{len(scenarios)} "
-            f"scenarios and equally many dates, got shapes {states.shape} and {factors.shape}."
+            f"{len(scenarios)} scenarios and equally many dates, got shapes {states.shape} and "
+            f"{factors.shape}."
         )
     return states, factors.reshape(*states.shape[:2], -1)
 
 # %% ../../nbs/api/metamodels/deltanet.ipynb #365f3e9d
+def _weights(problem: Any, scenarios: Any, size: Array) -> Array:
+    "The multiplier of each label, given the `size` of its factors."
+    if not hasattr(problem, "delta_weights"):
+        return 1 / np.where(size > 0, size, np.inf)
+    name = "problem.delta_weights(scenarios)"
+    weights = as_array(name, problem.delta_weights(scenarios))
+    if weights.shape != size.shape:
+        raise ValueError(
+            f"{name} must have shape {size.shape}, one a scenario and date, got {weights.shape}."
+        )
+    refuse_where(weights < 0, name, weights, "be at least 0", "Give the size of a move, unsigned.")
+    return weights
+
+
 def _labelled(problem: Any, scenarios: Any, deltas: Array, most: int, seed: int) -> list[Array]:
-    "States, unit factors, scaled deltas and the scenario's number, for about `most` labels."
+    "States, weighted factors and deltas, and the scenario's number, for about `most` labels."
     rng, share = stream(seed, "labels"), most / (deltas.shape[0] * deltas.shape[1])
     columns: list[list[Array]] = [[], [], [], []]
     for rows in slices(len(deltas), 2048):
-        states, factors = _exposed(problem, take(scenarios, rows))
+        block = take(scenarios, rows)
+        states, factors = _exposed(problem, block)
         noisy = as_array("deltas", deltas[rows])
         if noisy.shape[:2] != states.shape[:2]:
             raise ValueError(
@@ -68,13 +83,27 @@ def _labelled(problem: Any, scenarios: Any, deltas: Array, most: int, seed: int)
                 "agree."
             )
         size = np.abs(factors).sum(axis=-1)
-        kept = np.nonzero((size > 0) & (rng.random(size.shape) < share))
-        scale = size[kept][:, None]
-        parts = states[kept], factors[kept] / scale, noisy.reshape(*size.shape, -1)[kept] / scale
+        weights = _weights(problem, block, size)
+        kept = np.nonzero((size * weights > 0) & (rng.random(size.shape) < share))
+        scale = weights[kept][:, None]
+        parts = states[kept], factors[kept] * scale, noisy.reshape(*size.shape, -1)[kept] * scale
         for column, part in zip(columns, parts, strict=False):
             column.append(part.astype(np.float32))
         columns[3].append((rows.start + kept[0]).astype(np.int32))
     return [np.concatenate(columns.pop(0)) for _ in range(4)]
+
+# %% ../../nbs/api/metamodels/deltanet.ipynb #935bd57c
+def _output_step(network: _Mixture, batches: Iterable[tuple[list[Tensor], Array]]) -> Array:
+    "The best change to the output layer: a row for each output, with its bias last."
+    gram: Any = 0.0
+    moment: Any = 0.0
+    for (states, factors), labels in batches:
+        hidden = nn.functional.pad(network.dense(states), (0, 1), value=1.0)
+        design = (factors[:, :, None] * hidden[:, None]).flatten(1).cpu().numpy().astype(float)
+        residuals = labels - network(states, factors).cpu().numpy()
+        gram, moment = gram + design.T @ design, moment + design.T @ residuals
+    step, width = np.linalg.lstsq(gram, moment, rcond=1e-9)[0], network.output.in_features + 1
+    return step.reshape(-1, width, step.shape[1]).transpose(0, 2, 1).reshape(-1, width)
 
 # %% ../../nbs/api/metamodels/deltanet.ipynb #cc77e823
 @dataclass(eq=False)
@@ -110,21 +139,10 @@ class DeltaNet(Network):
 
     def _polish(self, inputs: Callable[[Array], list[Array]], labels: Array, rows: Array) -> None:
         "Correct the output layer by exact least squares on the residuals."
-        gram: Any = 0.0
-        moment: Any = 0.0
         with self._network() as (network, send), one_blas_thread():
             assert isinstance(network, _Mixture)
-            for batch in slices(len(rows), 4096):
-                states, factors = map(send, inputs(rows[batch]))
-                hidden = nn.functional.pad(network.dense(states), (0, 1), value=1.0)
-                design = (
-                    (factors[:, :, None] * hidden[:, None]).flatten(1).cpu().numpy().astype(float)
-                )
-                residuals = labels[rows[batch]] - network(states, factors).cpu().numpy()
-                gram, moment = gram + design.T @ design, moment + design.T @ residuals
-            step = np.linalg.lstsq(gram, moment, rcond=1e-9)[0]
-        width = self.hidden[-1] + 1
-        step = step.reshape(-1, width, labels.shape[1]).transpose(0, 2, 1).reshape(-1, width)
+            batches = (rows[batch] for batch in slices(len(rows), 4096))
+            step = _output_step(network, (([*map(send, inputs(b))], labels[b]) for b in batches))
         self._arrays["weights.output.weight"] += step[:, :-1]
         self._arrays["weights.output.bias"] += step[:, -1]
 
@@ -145,9 +163,12 @@ class DeltaNet(Network):
         parts = [np.flatnonzero(np.isin(owners, part)).astype(np.int32) for part in split]
         if not all(map(len, parts)):
             raise ValueError(
-                f"Only {len(labels)} deltas can be learned from. Use more scenarios, or raise "
-                "max_labels."
+                f"Only {len(labels)} deltas can be learned from. Use more scenarios, raise "
+                "max_labels, or check that the problem's factors and weights are not all zero."
             )
+        typical = np.abs(factors).sum(axis=1).mean()  # Takes out the units of the weights
+        factors /= typical
+        labels /= typical
         inputs, scale = moments(states, parts[0]), moments(labels, parts[0])[1]
         labels /= scale
         draft._arrays = {

@@ -115,6 +115,10 @@ class HedgedAnnuity:
             lambda ledger, _: ledger.beliefs * ledger.exposure[..., None],
         )
 
+    def delta_weights(self, scenarios: Scenarios | ArrayLike) -> Array:
+        "The index level at each date, in proportion to which an error in delta moves the loss."
+        return self.prepare(scenarios).prices[:, :-1]
+
     def solve(self, spacing: float | None = None) -> GridSolution:
         "The true value and deltas, from the grid solver."
         return solve_grid(self.contract, self.market, spacing)
