@@ -8,15 +8,15 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Iterable
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 # %% auto #0
-__all__ = ['Array', 'as_number', 'as_count', 'as_level', 'set_field', 'check_field', 'refuse_where', 'as_array', 'as_choice',
-           'require_methods']
+__all__ = ['Array', 'as_number', 'as_count', 'as_level', 'set_field', 'check_field', 'refuse_where', 'refuse_masked', 'as_array',
+           'as_choice', 'require_methods']
 
 # %% ../../nbs/api/core/checks.ipynb #4bb08eaf
 Array: TypeAlias = NDArray[Any]
@@ -46,12 +46,22 @@ def as_number(
     )
 
 
-def as_count(name: str, value: object, at_least: int = 1) -> int:
+def as_count(
+    name: str,
+    value: object,
+    at_least: int = 1,
+    *,
+    at_most: int | None = None,  # The argument's limit, if it has one
+    hint: str = "Lower it.",  # The remedy for a value past the limit
+) -> int:
     "`value` as a whole number; `1e6` counts as one."
-    whole = isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
-    if not whole or value < at_least:  # type: ignore[operator]
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if not whole or isinstance(value, bool) or value < at_least:  # type: ignore[operator]
         raise ValueError(f"{name} must be a whole number of at least {at_least}, got {value!r}.")
-    return int(value)  # type: ignore[call-overload]
+    count: int = int(value)  # type: ignore[call-overload]
+    if at_most is not None and count > at_most:
+        raise ValueError(f"{name} must be at most {at_most:,}, its limit, got {count:,}. {hint}")
+    return count
 
 
 def as_level(value: object, name: str = "level") -> float:
@@ -90,6 +100,18 @@ def refuse_where(
         )
 
 
+def refuse_masked(name: str, values: object) -> None:
+    "Raise if `values`, or a row of it, is a masked array that hides an entry."
+    rows = values if isinstance(values, list | tuple) else [values]
+    if not any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows))):
+        return
+    if hidden := sum(np.count_nonzero(np.ma.getmask(row)) for row in rows):
+        raise ValueError(
+            f"{name} must have no masked values, got {hidden:,}. Remove them, as with "
+            ".compressed(), or replace them with .filled(value)."
+        )
+
+
 def as_array(
     name: str,
     values: ArrayLike,
@@ -97,6 +119,7 @@ def as_array(
     hint: str = "Correct or remove the missing (NaN) and infinite values.",
 ) -> Array:
     "`values` as a non-empty array of finite floats, copied only if it must be."
+    refuse_masked(name, values)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
@@ -104,6 +127,8 @@ def as_array(
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
+    if ndim == 1 and array.shape[1:] == (1,):
+        array = array[:, 0]
     if ndim is not None and array.ndim != ndim:
         raise ValueError(f"{name} must be a {ndim}-D array, got shape {array.shape}. Reshape it.")
     if array.size == 0:
