@@ -132,6 +132,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                'nested_risk/cli/commands.py'),
                                           'nested_risk.cli.commands._run': ('api/cli/commands.html#_run', 'nested_risk/cli/commands.py'),
                                           'nested_risk.cli.commands.main': ('api/cli/commands.html#main', 'nested_risk/cli/commands.py')},
+            'nested_risk.cli.inputs': { 'nested_risk.cli.inputs.read_losses': ( 'api/cli/inputs.html#read_losses',
+                                                                                'nested_risk/cli/inputs.py')},
             'nested_risk.cli.options': { 'nested_risk.cli.options.Option': ('api/cli/options.html#option', 'nested_risk/cli/options.py'),
                                          'nested_risk.cli.options.Option.flag': ( 'api/cli/options.html#option.flag',
                                                                                   'nested_risk/cli/options.py'),
