@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.checks import Array, as_array, as_count, as_level
+from ._core.display import warn
 
 # %% auto #0
 __all__ = ['value_at_risk', 'cvar_terms', 'cvar', 'tail_size', 'tail_indices', 'value_at_risk_rank', 'cvar_stderr',
@@ -70,34 +71,63 @@ def value_at_risk_rank(size: int, level: float = 0.95) -> int:
     "The place of the value at risk among `size` losses, counted from the worst."
     return size + 1 - math.ceil(_scenarios_below(size, level))
 
-# %% ../nbs/api/risk.ipynb #58930e57
+# %% ../nbs/api/risk.ipynb #043e95c0
 def _normal_quantile(confidence: float) -> float:
     return NormalDist().inv_cdf((1 + as_level(confidence, "confidence")) / 2)
 
 
+def _too_few(size: int, level: float, needed: int = 25) -> list[str]:
+    "A warning, if the tail of `size` scenarios holds fewer than are `needed`."
+    if (count := tail_size(size, level)) >= needed:
+        return []
+    return [
+        f"Only {count} {'scenario is' if count == 1 else 'scenarios are'} in the tail, too few for "
+        "a reliable interval. Use more scenarios, or a lower level."
+    ]
+
+
+def _cvar_stderr(losses: ArrayLike, level: float) -> float:
+    terms = cvar_terms(losses, level)
+    return float((terms - terms.min()).std() / math.sqrt(max(len(terms) - 1, 1)))
+
+
+def _order_interval(sample: Array, level: float, confidence: float) -> tuple[float, float, bool]:
+    "The ends of the interval for VaR, and whether the sample reaches far enough for both."
+    ordered, centre = np.sort(sample), _scenarios_below(len(sample), level)
+    spread = _normal_quantile(confidence) * math.sqrt(centre * (1 - level))
+    low, high = math.floor(centre - spread) - 1, math.ceil(centre + spread)
+    ends = float(ordered[max(low, 0)]), float(ordered[min(high, len(sample) - 1)])
+    return *ends, low >= 0 and high < len(sample)
+
+# %% ../nbs/api/risk.ipynb #0435bc69
 def cvar_stderr(losses: ArrayLike, level: float = 0.95) -> float:
     "Standard error of `cvar`, from the sampling of scenarios."
-    terms = cvar_terms(losses, level)
-    return float(terms.std() / math.sqrt(max(len(terms) - 1, 1)))
+    sample = as_array("losses", losses, ndim=1)
+    for text in _too_few(len(sample), level, needed=2):
+        warn(text)
+    return _cvar_stderr(sample, level)
 
 
 def cvar_interval(
     losses: ArrayLike, level: float = 0.95, confidence: float = 0.95
 ) -> tuple[float, float]:
     "A confidence interval for the CVaR."
-    centre, half_width = (
-        cvar(losses, level),
-        _normal_quantile(confidence) * cvar_stderr(losses, level),
-    )
-    return centre - half_width, centre + half_width
+    sample = as_array("losses", losses, ndim=1)
+    centre, arm = cvar(sample, level), _normal_quantile(confidence) * _cvar_stderr(sample, level)
+    for text in _too_few(len(sample), level):
+        warn(text)
+    return centre - arm, centre + arm
 
 
 def value_at_risk_interval(
     losses: ArrayLike, level: float = 0.95, confidence: float = 0.95
 ) -> tuple[float, float]:
     "A confidence interval for the value at risk."
-    sample = np.sort(as_array("losses", losses, ndim=1))
-    centre = _scenarios_below(len(sample), level)
-    spread = _normal_quantile(confidence) * math.sqrt(centre * (1 - level))
-    low, high = math.floor(centre - spread) - 1, math.ceil(centre + spread)
-    return float(sample[max(low, 0)]), float(sample[min(high, len(sample) - 1)])
+    sample = as_array("losses", losses, ndim=1)
+    low, high, whole = _order_interval(sample, level, confidence)
+    if not whole:
+        warn(
+            f"{len(sample):,} scenarios are too few at level={level:g}: the interval is cut off at "
+            "the sample's end. Use more scenarios."
+        )
+    return low, high

@@ -85,3 +85,26 @@ class ThreadCounter:
     def losses(self, scenarios, n_inner, seed):
         pools = [pool["num_threads"] for pool in threadpool_info()]
         return np.full(len(scenarios), max(thread_count(), *pools))
+
+
+class Hidden(Noisy):
+    """Scales its losses by a factor that no description shows."""
+
+    def __init__(self, factor):
+        super().__init__()
+        self._factor = factor
+
+    def losses(self, scenarios, n_inner, seed):
+        return self._factor * super().losses(scenarios, n_inner, seed)
+
+
+class NeedsFile(Noisy):
+    """Fails until the file at `path` exists."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.path = Path(path)
+
+    def losses(self, scenarios, n_inner, seed):
+        self.path.stat()
+        return scenarios

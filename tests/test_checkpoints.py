@@ -2,20 +2,22 @@
 
 import os
 import pty
+import shutil
 import signal
 import subprocess
 import sys
 import termios
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
-from problems import Fixed, Noisy
+from problems import Fixed, Hidden, Noisy
 
 from nested_risk._core import storage
 from nested_risk.estimators import load_result, single_stage, standard, two_stage
-from nested_risk.metamodels import QPR, DeltaNet, load_metamodel
+from nested_risk.metamodels import FNN, QPR, DeltaNet, load_metamodel
 
 NORMAL = np.random.default_rng(1).standard_normal(4000)
 JOB = """
@@ -111,7 +113,8 @@ def test_only_what_is_damaged_is_recomputed(tmp_path, name, damage):
     assert np.array_equal(
         standard(problem, NORMAL[:2000], seed=2, checkpoint=tmp_path).losses, first.losses
     )
-    assert len(problem._calls) == (2 if name.startswith("chunk") else 0)
+    redone = 2 if name.startswith("chunk") else 0
+    assert len(problem._calls) - redone in (1, 2), "The probe takes half of one or two chunks"
 
 
 @pytest.mark.parametrize(
@@ -134,9 +137,9 @@ def test_another_runs_folder_is_refused_and_untouched(tmp_path, change, message)
 
 def test_a_folder_of_other_files_or_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setitem(storage.FORMAT_VERSIONS, "checkpoint", 2)
+        patch.setitem(storage.FORMAT_VERSIONS, "checkpoint", 99)
         standard(Noisy(), NORMAL, checkpoint=tmp_path / "newer")
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 99"):
         standard(Noisy(), NORMAL, checkpoint=tmp_path / "newer")
     with pytest.raises(ValueError, match="holds newer and no manifest"):
         standard(Noisy(), NORMAL, checkpoint=tmp_path)
@@ -158,3 +161,69 @@ def test_the_trained_metamodel_is_kept(short, scenarios, tmp_path, build):
         first.losses, reused.losses
     )
     assert kept.items() < contents(tmp_path).items()
+
+
+@pytest.mark.parametrize("damage", [lambda path: path.write_bytes(b"torn"), Path.unlink])
+def test_the_seed_outlives_the_manifest(tmp_path, damage):
+    first = standard(Noisy(), NORMAL, checkpoint=tmp_path)
+    damage(tmp_path / "manifest.npz")
+    with pytest.raises(ValueError, match="other inputs"):
+        standard(Noisy(2.0), NORMAL, checkpoint=tmp_path)
+    kept, again = contents(tmp_path), standard(Noisy(), NORMAL, checkpoint=tmp_path)
+    assert again.seed == first.seed and np.array_equal(again.losses, first.losses)
+    kept.pop("manifest.npz", None)
+    assert kept.items() < contents(tmp_path).items()
+
+
+def test_a_folder_in_use_is_refused_until_its_run_is_killed(tmp_path):
+    job = launch(tmp_path, 0.5)
+    wait_for_chunks(job, tmp_path, "manifest.npz", 1)
+    try:
+        with pytest.raises(ValueError, match="in use by another run"):
+            standard(Noisy(), NORMAL, checkpoint=tmp_path / "run")
+    finally:
+        job.kill()
+        job.communicate()
+    with pytest.raises(ValueError, match="belongs to another run"):
+        standard(Noisy(), NORMAL, checkpoint=tmp_path / "run")
+
+
+def test_of_runs_started_together_in_threads_one_wins(tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        runs = [
+            pool.submit(standard, Noisy(), NORMAL, seed=k, checkpoint=tmp_path) for k in range(4)
+        ]
+    (winner,) = (run.result() for run in runs if run.exception() is None)
+    assert all("another run" in str(run.exception()) for run in runs if run.exception())
+    assert np.array_equal(standard(Noisy(), NORMAL, checkpoint=tmp_path).losses, winner.losses)
+
+
+@pytest.mark.parametrize(
+    "name", ["metamodel.npz", "chunk-pilot-0.npz", "chunk-predictions.npz", "probe.npz"]
+)
+def test_a_file_from_another_run_with_the_same_description_is_refused(tmp_path, name):
+    for folder, factor in [("a", 1), ("b", 3)]:
+        single_stage(Hidden(factor), NORMAL, QPR(), seed=2, checkpoint=tmp_path / folder)
+    shutil.copy(tmp_path / "b" / name, tmp_path / "a")
+    with pytest.raises(ValueError, match=f"holds {name}, which belongs to another run"):
+        single_stage(Hidden(1), NORMAL, QPR(), seed=2, checkpoint=tmp_path / "a")
+
+
+def test_a_folder_may_hold_results_and_a_replaced_file_keeps_its_mode(tmp_path):
+    path = tmp_path / "results" / "result.npz"
+    path.parent.mkdir()
+    result = standard(Noisy(), NORMAL, checkpoint=tmp_path)
+    result.save(path)
+    (tmp_path / "plain").touch()
+    assert path.stat().st_mode == (tmp_path / "plain").stat().st_mode
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        standard(Noisy(), NORMAL, checkpoint=tmp_path).save(path)
+        assert path.stat().st_mode & 0o777 == mode
+
+
+def test_resuming_leaves_a_networks_device_alone(tmp_path):
+    model = FNN(hidden=4, epochs=1, device="cpu")
+    for _ in range(3):
+        single_stage(Noisy(), NORMAL[:600], model, seed=2, checkpoint=tmp_path)
+    assert model.device == "cpu"

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -130,6 +131,10 @@ def test_scenarios_may_be_a_dataframe_with_any_index():
         ({"margin": 5}, ValueError, "margin .* Write 5% as 0.05"),
         ({"margin": "atuo"}, ValueError, "Did you mean 'auto'"),
         ({"n_inner": 0}, ValueError, "n_inner"),
+        ({"n_inner": 10**12}, ValueError, "n_inner must be at most 100,000,000"),
+        ({"n_pilot": 10**400}, ValueError, "n_pilot must be at most"),
+        ({"scenarios": range(10**9)}, ValueError, "scenarios must be at most 100,000,000"),
+        ({"scenarios": range(10**6), "n_inner": 1e8}, ValueError, "scenarios times n_inner"),
         ({"n_pilot": 0}, ValueError, "n_pilot=0 .* not trained"),
         ({"metamodel": MLR}, TypeError, "Pass an instance"),
         ({"metamodel": "LSTM"}, TypeError, "no method fit"),
@@ -154,3 +159,16 @@ def test_bad_output_stops_the_run_at_once():
     with pytest.raises(ValueError, match="metamodel.predict returned NaN"):
         two_stage(problem, NORMAL, Fixed(lambda x: x * np.nan), n_pilot=7)
     assert {n_inner for _, n_inner, _ in problem._calls} == {7}
+
+
+def test_masked_losses_are_refused():
+    with pytest.raises(ValueError, match="problem.losses must have no masked values"):
+        standard(Noisy(shape=lambda x: np.ma.masked_greater(x, 2)), NORMAL)
+
+
+@pytest.mark.parametrize("n_inner", [1000, 1001, 7])
+def test_a_tail_of_one_scenario_is_rounded_as_usual(n_inner):
+    for seed in range(10):
+        with pytest.warns(AccuracyWarning):
+            result = standard(Noisy(), 100 * NORMAL[:50], n_inner, 0.99, seed)
+        assert not re.search(r"\.\d{8}|e-", result.summary())

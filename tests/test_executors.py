@@ -4,17 +4,24 @@ import multiprocessing
 import os
 import pickle
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from problems import Fixed, Noisy, OnePeriodPut, Slow, ThreadCounter
+from problems import Fixed, NeedsFile, Noisy, OnePeriodPut, Slow, ThreadCounter
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from nested_risk import limit_threads
+from nested_risk._core.parallel import one_blas_thread
 from nested_risk.estimators import single_stage, standard, two_stage
+from nested_risk.estimators.executors import _worker_number
 from nested_risk.levy import NIG
 from nested_risk.metamodels import QPR, DeltaNet
 from nested_risk.simulation import HedgedAnnuity, LevyMarket
@@ -75,6 +82,137 @@ def test_a_task_takes_one_core(executor):
 def test_a_workers_error_reaches_the_caller(executor):
     with pytest.raises(ValueError, match="problem.losses returned NaN"):
         standard(Noisy(np.nan), NORMAL, executor=executor)
+
+
+def test_a_mended_failure_is_not_remembered(executor, tmp_path):
+    problem = NeedsFile(tmp_path / "table")
+    with pytest.raises(FileNotFoundError) as held:
+        standard(problem, NORMAL, seed=2, executor=executor)
+    problem.path.touch()
+    assert standard(problem, NORMAL, seed=2, executor=executor).losses == pytest.approx(NORMAL)
+    assert held.traceback
+
+
+def test_a_checkpoint_made_here_passes_its_probe_there(executor, short, scenarios, tmp_path):
+    first = standard(short, scenarios, 8, seed=2, checkpoint=tmp_path)
+    again = standard(short, scenarios, 8, seed=2, checkpoint=tmp_path, executor=executor)
+    assert np.array_equal(first.losses, again.losses)
+
+
+def test_workers_that_join_are_used():
+    class Growing:
+        """Has Dask's way of counting workers. Forty-six join while the first task runs."""
+
+        workers, waiting, most = 4, 0, 0
+
+        def __init__(self):
+            self._client = SimpleNamespace(nthreads=lambda: dict.fromkeys(range(self.workers), 1))
+
+        def submit(self, work, task):
+            def result():
+                time.sleep(0.3 if self.workers == 4 else 0)
+                self.workers, self.waiting = 50, self.waiting - 1
+                return work(task)
+
+            self.waiting += 1
+            self.most = max(self.most, self.waiting)
+            return SimpleNamespace(result=result, cancel=lambda: None)
+
+    standard(Noisy(), NORMAL, 10_000, executor=(cluster := Growing()))
+    assert cluster.most == 200
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_blas_is_restored_after_a_failure_with_tasks_still_running():
+    running, release = threading.Event(), threading.Event()
+
+    class Failing:
+        def losses(self, scenarios, n_inner, seed):
+            if scenarios[0] == NORMAL[0]:
+                running.wait(10)
+                raise KeyError("table")
+            running.set()
+            release.wait(10)
+            return scenarios
+
+    with threadpool_limits(2):
+        with ThreadPoolExecutor(3) as pool:
+            with pytest.raises(KeyError):
+                standard(Failing(), NORMAL, executor=pool)
+            at_once = blas_threads()
+            release.set()
+        assert at_once == blas_threads() == {2}
+
+
+def test_blas_is_held_until_the_last_of_overlapping_blocks_ends():
+    with threadpool_limits(2):
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert blas_threads() == {1}
+        assert blas_threads() == {2}
+
+
+class OnGpu(Noisy):
+    device = "cuda"
+
+
+def test_a_pool_that_forks_is_refused_for_a_gpu():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
+        pytest.raises(ValueError, match="'fork'.*'spawn'"),
+    ):
+        standard(OnGpu(), NORMAL, executor=pool)
+
+
+def test_a_gpu_gets_large_chunks():
+    scenarios, sizes = np.tile(NORMAL, 25), []
+    for problem in (Noisy(), OnGpu()):
+        standard(problem, scenarios, 1000)
+        sizes.append(problem._calls[0][0])
+    assert sizes == [66, 3125]
+
+
+def test_workers_take_the_gpus_in_turn(monkeypatch):
+    current, together = threading.local(), threading.Barrier(4, timeout=20)
+
+    @contextmanager
+    def device(number):
+        current.number = number
+        yield
+        current.number = 0
+
+    class Reporting(OnGpu):
+        def losses(self, scenarios, n_inner, seed):
+            together.wait()
+            return np.full(len(scenarios), current.number)
+
+    runtime = SimpleNamespace(getDeviceCount=lambda: 4, getDevice=lambda: 0)
+    cupy = SimpleNamespace(cuda=SimpleNamespace(runtime=runtime, Device=device))
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    with ThreadPoolExecutor(4) as pool:
+        assert set(standard(Reporting(), np.zeros(4096), executor=pool).losses) == {0, 1, 2, 3}
+
+
+def test_sibling_processes_have_consecutive_numbers(client):
+    assert np.ptp(list(client.run(_worker_number).values())) == 1
+
+
+def test_compiled_code_runs_where_no_cache_can_be_written(tmp_path):
+    """A file stands where each of numba's folders would go, which stops even the superuser."""
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "loop.py").write_text(
+        "from nested_risk._core.parallel import compiled\n"
+        "@compiled()\ndef double(x):\n    return 2 * x\n"
+    )
+    blocked = str(tmp_path / "__pycache__" / "home")
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
+    command = [sys.executable, "-c", "import loop; assert loop.double(21) == 42"]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | folders, check=True)
 
 
 def test_tasks_are_small_and_few_are_in_flight(short):

@@ -1,5 +1,6 @@
 import json
 import random
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -7,8 +8,10 @@ import pytest
 import torch
 
 from nested_risk import AccuracyWarning
+from nested_risk._core import limits
 from nested_risk.estimators import single_stage
 from nested_risk.metamodels import FNN, LSTM, MLR, QPR, RNN, DeltaNet, load_metamodel
+from nested_risk.metamodels.training import _borrowed_torch
 from nested_risk.simulation import GMWB, HedgedAnnuity
 
 X = np.random.default_rng(1).normal(size=(300, 6))
@@ -27,6 +30,48 @@ def test_training_is_seeded_and_leaves_global_state_alone(build):
     first, again, other = (build(seed=seed).fit(X, Y).predict(X) for seed in (1, 1, 2))
     assert global_state() == before
     assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize("kind", [FNN, LSTM])
+def test_neither_threads_nor_torchs_defaults_change_the_numbers(kind):
+    def fitted(seed):
+        return kind(epochs=3, batch_size=16, seed=seed).fit(X, Y).predict(X)
+
+    alone, before = [fitted(seed) for seed in (1, 2, 3)], global_state()
+    with ThreadPoolExecutor(3) as pool:
+        assert np.array_equal(list(pool.map(fitted, (1, 2, 3))), alone)
+    assert global_state() == before
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert np.array_equal(fitted(1), alone[0]) and torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("device", ["mps", "cuda"])
+def test_a_gpus_generator_is_seeded_and_put_back(device, monkeypatch):
+    generator, backend = torch.Generator().manual_seed(99), getattr(torch, device)
+    monkeypatch.setattr(backend, "manual_seed", generator.manual_seed)
+    monkeypatch.setattr(backend, "get_rng_state", generator.get_state)
+    monkeypatch.setattr(backend, "set_rng_state", generator.set_state)
+    with _borrowed_torch(7, torch.device(device), 1):
+        assert generator.initial_seed() == 7
+    assert generator.initial_seed() == 99
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: DeltaNet(hidden=(20_000, 20_000)), "hidden"),
+        (lambda: LSTM(hidden=5000).fit(X, Y), "hidden"),
+        (lambda: FNN(hidden=60_000).fit(np.ones((3, 2000)), Y[:3]), "hidden"),
+        (lambda: QPR().fit(np.ones((3, 10_000)), Y[:3]), "features=10,000"),
+    ],
+)
+def test_what_cannot_fit_in_memory_is_refused(call, name, monkeypatch):
+    monkeypatch.setattr(limits, "memory_cap", lambda: 10**9)
+    with pytest.raises(ValueError, match=f"{name}.* the limit here is 1.0 GB"):
+        call()
 
 
 @pytest.mark.parametrize("build", MODELS)
@@ -158,6 +203,11 @@ def test_deltanet_refuses_bad_weights(weights, message):
         (lambda: MLR().fit(X[:2], Y[:2]), "at least 3 scenarios"),
         (lambda: QPR().fit(X, Y).predict(X[:, :2]), r"rows of shape \(6,\)"),
         (lambda: FNN(hidden=(0,)), "hidden"),
+        (lambda: FNN(hidden=(10**9,)), "hidden must be at most 65,536"),
+        (lambda: FNN(hidden=[2] * 5000), "layers in hidden must be at most"),
+        (lambda: LSTM(dense=10**9), "dense must be at most"),
+        (lambda: FNN(epochs=10**12), "epochs must be at most"),
+        (lambda: FNN(threads=10**6), "threads must be at most"),
         (lambda: RNN(dropout=10), "dropout"),
         (lambda: DeltaNet(epochs=0), "epochs"),
         (lambda: FNN(learning_rate=1e30).fit(X, Y), "diverged"),

@@ -1,9 +1,18 @@
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from nested_risk.risk import cvar, tail_indices, value_at_risk
+from nested_risk import AccuracyWarning
+from nested_risk.risk import (
+    cvar,
+    cvar_interval,
+    cvar_stderr,
+    tail_indices,
+    value_at_risk,
+    value_at_risk_interval,
+)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 20, 100, 1000])
@@ -35,6 +44,9 @@ def test_extreme_levels():
         ([np.inf, 1], 0.95, "losses must be finite, got inf at index 0"),
         ([], 0.95, "losses is empty"),
         ([[1, 2]], 0.95, "1-D"),
+        (np.ma.masked_greater([1, 2, 1e20], 9), 0.95, "losses .* masked values, got 1.*compressed"),
+        ([np.ma.array([1], mask=True), np.ma.array([2])], 0.95, "masked"),
+        (pd.DataFrame({"a": [1, 2], "b": [3, 4]}), 0.95, "1-D"),
         (["a"], 0.95, "real numbers"),
         ([1, 2], 95, "level .* got 95. Write 95% as 0.95"),
         ([1, 2], 1, "level"),
@@ -44,3 +56,17 @@ def test_extreme_levels():
 def test_bad_input(measure, losses, level, message):
     with pytest.raises(ValueError, match=message):
         measure(losses, level)
+
+
+@pytest.mark.parametrize("wrap", [pd.DataFrame, np.ma.array, np.vstack])
+def test_one_column_in_any_container(wrap):
+    assert cvar(wrap([0, 1, 2, 3, 4]), 0.75) == pytest.approx(3.8)
+
+
+@pytest.mark.parametrize("error", [cvar_interval, cvar_stderr, value_at_risk_interval])
+def test_too_short_a_tail_warns(error):
+    losses = np.random.default_rng(1).standard_normal(2500)
+    error(losses, 0.99)
+    with pytest.warns(AccuracyWarning, match="too few") as caught:
+        error(losses[:50], 0.99)
+    assert [warning.filename for warning in caught] == [__file__]

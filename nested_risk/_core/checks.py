@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 # %% auto #0
-__all__ = ['Array', 'as_number', 'as_count', 'as_level', 'set_field', 'check_field', 'refuse_where', 'refuse_masked', 'as_array',
-           'as_choice', 'require_methods']
+__all__ = ['Array', 'as_number', 'as_count', 'as_level', 'set_field', 'check_field', 'refuse_where', 'detached', 'refuse_masked',
+           'as_array', 'as_choice', 'require_methods']
 
 # %% ../../nbs/api/core/checks.ipynb #4bb08eaf
 Array: TypeAlias = NDArray[Any]
@@ -100,12 +100,17 @@ def refuse_where(
         )
 
 
+def detached(values: Any) -> Any:
+    "`values`; or, for a torch tensor, a copy on the CPU that NumPy can read."
+    return values.detach().cpu() if hasattr(values, "requires_grad") else values
+
+
 def refuse_masked(name: str, values: object) -> None:
     "Raise if `values`, or a row of it, is a masked array that hides an entry."
-    rows = values if isinstance(values, list | tuple) else [values]
+    rows: Any = values if isinstance(values, list | tuple) else [values]
     if not any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows))):
         return
-    if hidden := sum(np.count_nonzero(np.ma.getmask(row)) for row in rows):
+    if hidden := sum(int(np.count_nonzero(np.ma.getmask(row))) for row in rows):
         raise ValueError(
             f"{name} must have no masked values, got {hidden:,}. Remove them, as with "
             ".compressed(), or replace them with .filled(value)."
@@ -121,7 +126,7 @@ def as_array(
     "`values` as a non-empty array of finite floats, copied only if it must be."
     refuse_masked(name, values)
     try:
-        array = np.asarray(values)
+        array = np.asarray(detached(values))
         if array.dtype.kind in "cmM":
             raise TypeError(f"found {array.dtype}")
         array = array.astype(np.float64, copy=False)

@@ -92,7 +92,7 @@ class Summarised:
 # %% ../../nbs/api/core/display.ipynb #d0b030aa
 def rounded(value: float, error: float) -> str:
     "`value` written to the second significant digit of `error`."
-    if not 0 < error < math.inf:
+    if not 1e-13 * abs(value) < error < math.inf:
         return f"{value:,.6g}"
     return f"{value:,.{min(max(1 - math.floor(math.log10(error)), 0), 12)}f}"
 

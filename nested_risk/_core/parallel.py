@@ -5,7 +5,9 @@
 # %% ../../nbs/api/core/parallel.ipynb #4d0fbd36
 from __future__ import annotations
 
+import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -15,10 +17,11 @@ from functools import lru_cache
 from typing import Any, TypeVar, cast
 
 from .checks import as_count
+from .limits import MOST_THREADS
 
 # %% auto #0
-__all__ = ['Task', 'Output', 'Function', 'limit_threads', 'thread_count', 'one_blas_thread', 'ordered_map', 'thread_map',
-           'slices', 'take', 'compiled']
+__all__ = ['Task', 'Output', 'Function', 'limit_threads', 'thread_count', 'one_blas_thread', 'one_openmp_thread', 'ordered_map',
+           'thread_map', 'slices', 'take', 'compiled']
 
 # %% ../../nbs/api/core/parallel.ipynb #f160ebfb
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
@@ -27,7 +30,7 @@ _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 @contextmanager
 def limit_threads(threads: int) -> Iterator[None]:
     "Run the simulations inside this `with` block on `threads` threads."
-    token = _limit.set(as_count("threads", threads))
+    token = _limit.set(as_count("threads", threads, at_most=MOST_THREADS))
     try:
         yield
     finally:
@@ -40,18 +43,50 @@ def thread_count() -> int:
 
     return _limit.get() or int(config.NUMBA_NUM_THREADS)
 
-# %% ../../nbs/api/core/parallel.ipynb #31206962
-@lru_cache(maxsize=1)
-def _thread_pools(modules_loaded: int) -> Any:
+# %% ../../nbs/api/core/parallel.ipynb #f0bb3422
+@lru_cache(maxsize=2)
+def _thread_pools(api: str, modules_loaded: int) -> Any:
     "Finding the libraries takes milliseconds, so it is redone only after new imports."
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api=api)
+
+
+class _BlasHold:
+    "Counts the blocks that hold BLAS to one thread, and keeps what each library had before."
+
+    def __init__(self) -> None:
+        self.lock, self.blocks = threading.Lock(), 0
+        self.before: dict[str, tuple[Any, int]] = {}
+
+    def __enter__(self) -> None:
+        with self.lock:
+            for library in _thread_pools("blas", len(sys.modules)).lib_controllers:
+                self.before.setdefault(library.filepath, (library, library.num_threads))
+                library.set_num_threads(1)
+            self.blocks += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.blocks -= 1
+            while self.before and not self.blocks:
+                library, threads = self.before.popitem()[1]
+                library.set_num_threads(threads)
+
+
+_blas_hold = _BlasHold()
+if sys.platform != "win32":  # A child must not inherit a lock that another thread holds
+    os.register_at_fork(after_in_child=lambda: setattr(_blas_hold, "lock", threading.Lock()))
 
 
 def one_blas_thread() -> Any:
     "A `with` block in which BLAS uses one thread."
-    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+    return _blas_hold
+
+
+def one_openmp_thread() -> Any:
+    "A `with` block in which OpenMP code called from this thread uses no other."
+    return _thread_pools("openmp", len(sys.modules)).limit(limits=1)
 
 # %% ../../nbs/api/core/parallel.ipynb #4f1eac1f
 Task = TypeVar("Task")
@@ -59,14 +94,17 @@ Output = TypeVar("Output")
 
 
 def ordered_map(
-    work: Callable[[Task], Output], tasks: Iterable[Task], executor: Executor, in_flight: int
+    work: Callable[[Task], Output],
+    tasks: Iterable[Task],
+    executor: Executor,
+    in_flight: Callable[[], int],  # Asked again after each task, since workers may join
 ) -> Iterator[Output]:
-    "`map(work, tasks)` on `executor`, with at most `in_flight` tasks submitted and uncollected."
+    "`map(work, tasks)` on `executor`, with at most `in_flight()` tasks submitted and uncollected."
     pending: deque[Future[Output]] = deque()
     try:
         for task in tasks:
             pending.append(executor.submit(work, task))
-            if len(pending) >= in_flight:
+            while len(pending) >= in_flight():
                 yield pending[0].result()
                 pending.popleft()
         while pending:
@@ -84,7 +122,7 @@ def thread_map(work: Callable[[Task], Output], tasks: Iterable[Task]) -> Iterato
         yield from map(work, tasks)
         return
     with ThreadPoolExecutor(threads, initializer=_limit.set, initargs=(1,)) as pool:
-        yield from ordered_map(work, tasks, pool, 4 * threads)
+        yield from ordered_map(work, tasks, pool, lambda: 4 * threads)
 
 
 def slices(length: int, size: int) -> list[slice]:
@@ -107,6 +145,9 @@ def compiled(**options: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         cache = function.__module__ != "__main__"
         settings = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "cache": cache}
-        return cast(Function, njit(**settings | options)(function))
+        try:
+            return cast(Function, njit(**settings | options)(function))
+        except RuntimeError:  # numba found no folder that it can write to
+            return cast(Function, njit(**settings | options | {"cache": False})(function))
 
     return decorate

@@ -5,16 +5,15 @@
 # %% ../../nbs/api/core/storage.ipynb #b3ef1009
 from __future__ import annotations
 
-import dataclasses
-import hashlib
-import inspect
 import io
 import json
 import os
 import secrets
+import stat
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -23,36 +22,59 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .checks import Array
+from .description import describe as describe
 
 # %% auto #0
-__all__ = ['PathLike', 'FORMAT_VERSIONS', 'write_atomically', 'DamagedFile', 'write_archive', 'read_archive', 'check_version',
-           'damaged', 'package_version', 'describe']
+__all__ = ['PathLike', 'FORMAT_VERSIONS', 'draft_of', 'write_atomically', 'package_version', 'DamagedFile', 'write_archive',
+           'read_archive', 'check_version', 'damaged']
 
-# %% ../../nbs/api/core/storage.ipynb #c8617023
+# %% ../../nbs/api/core/storage.ipynb #df9eec3f
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+@contextmanager
+def draft_of(target: Path) -> Iterator[Path]:
+    "A temporary name beside `target`, which is removed after the `with` block."
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        yield draft
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
     "Replace the file at `path` with `content`, or leave it as it was."
     target = Path(path)
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
+        with draft_of(target) as draft:
+            old = target.stat() if target.is_file() else None
+            draft.touch(0o600 if old else 0o666)
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if old:
+                with suppress(OSError, AttributeError):  # Not in that group, or on Windows
+                    os.chown(draft, -1, old.st_gid)
+                with suppress(OSError):  # A file system without permissions
+                    draft.chmod(stat.S_IMODE(old.st_mode))
+            os.replace(draft, target)
     except OSError as error:
         raise OSError(
             error.errno,
             f"Cannot write {target}: {error.strerror}. What was saved before is intact. "
             "Check that the folder exists, is writable and has free space, then try again.",
         ) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 # %% ../../nbs/api/core/storage.ipynb #95d54fb8
-FORMAT_VERSIONS = {"metamodel": 1, "result": 1, "checkpoint": 1, "record": 1}
+FORMAT_VERSIONS = {"metamodel": 1, "result": 1, "checkpoint": 2, "record": 1}
+
+
+@cache
+def package_version() -> str:
+    "The installed version of nested_risk."
+    return version("nested_risk")
 
 
 class DamagedFile(ValueError):
@@ -117,72 +139,3 @@ def damaged(path: PathLike, kind: str, cause: object) -> DamagedFile:
     return DamagedFile(
         f"{path} is damaged or is no nested_risk {kind} ({cause}). Restore it or save it again."
     )
-
-# %% ../../nbs/api/core/storage.ipynb #47cb9e48
-@cache
-def package_version() -> str:
-    "The installed version of nested_risk."
-    return version("nested_risk")
-
-
-def describe(value: Any, depth: int = 8) -> Any:
-    "`value` as JSON data that differs whenever the value does."
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if depth == 0 or isinstance(value, type):
-        return getattr(value, "__qualname__", type(value).__qualname__)
-    if isinstance(value, list | tuple):
-        parts = [describe(part, depth - 1) for part in value]
-        return (
-            parts
-            if len(parts) <= 1000
-            else {"length": len(parts), "sha256": _digest(json.dumps(parts).encode())}
-        )
-    if isinstance(value, Mapping):
-        return {str(key): describe(part, depth - 1) for key, part in value.items()}
-    if hasattr(value, "__array__"):
-        array = np.asarray(value)
-        if array.dtype.hasobject:
-            return describe(array.tolist(), depth - 1)
-        return {
-            "shape": list(array.shape),
-            "sha256": _digest(np.ascontiguousarray(array).reshape(-1).view(np.uint8)),
-        }
-    return {"type": type(value).__name__, **describe(_attributes(value), depth)}
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(content).hexdigest()[:32]
-
-
-def _attributes(value: Any) -> Mapping[str, Any]:
-    if inspect.ismethod(value):
-        return {"method": value.__func__, "of": value.__self__}
-    if hasattr(value, "describe"):
-        return dict(value.describe())
-    if hasattr(value, "get_params"):  # A scikit-learn estimator: its settings, not its fit
-        return dict(value.get_params(deep=False))
-    if dataclasses.is_dataclass(value):
-        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
-    if hasattr(value, "__code__"):
-        code = value.__code__
-        return {
-            "name": value.__qualname__,
-            "code": _digest(code.co_code + " ".join(code.co_names).encode()),
-            "constants": [c for c in code.co_consts if isinstance(c, int | float)],
-            "values": [
-                value.__defaults__,
-                *(cell.cell_contents for cell in getattr(value, "__closure__", None) or ()),
-            ],
-        }
-    if hasattr(value, "dist") and hasattr(value, "kwds"):  # A frozen SciPy distribution
-        return {"law": f"{value.dist.name}{value.args}{value.kwds}"}
-    if isinstance(value, os.PathLike | bytes | complex | range | np.ufunc):
-        return {"value": str(value)}
-    if isinstance(value, set | frozenset):
-        return {"members": sorted(map(repr, value))}
-    names = [*getattr(value, "__dict__", ()), *getattr(value, "__slots__", ())]
-    names += [name for name in ("func", "args", "keywords") if hasattr(value, name)]  # A partial
-    return {name: getattr(value, name, None) for name in names if not name.startswith("_")}

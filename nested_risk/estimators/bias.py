@@ -55,6 +55,8 @@ class TailError(NamedTuple):
             excess = pooled(by_half, counts) - terms
         estimate, bias = cvar(losses, level), max(float(excess.mean()), 0.0)
         stderr = float((terms - excess).std() / math.sqrt(max(size - 1, 1)))
+        rounding = 1e-13 * abs(estimate)  # All that is left where the tail is a single scenario
+        bias, stderr = (value if value > rounding else 0.0 for value in (bias, stderr))
         centre, arm = estimate - bias, _normal_quantile(0.95) * stderr
         interval = centre - arm, centre + math.hypot(arm, bias)
         return cls(estimate, bias if len(counts) > 1 else None, stderr, arm, interval)

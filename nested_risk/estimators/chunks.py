@@ -7,27 +7,35 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections import deque
-from collections.abc import Iterator
+import secrets
+import string
+from collections.abc import Generator, Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from .._core.checks import Array
+from .._core.checks import Array, detached, refuse_masked
 from .._core.display import no_progress, progress
-from .._core.parallel import limit_threads, one_blas_thread, ordered_map, slices, take
+from .._core.limits import require_memory
+from .._core.parallel import one_blas_thread, ordered_map, slices, take
+from .._core.storage import package_version
 from .._core.streams import child_seed
 from .checkpoints import Checkpoint
+from .executors import as_worker, on_gpu, tasks_in_flight, this_process
+from .probe import probed_chunks
 
 # %% auto #0
 __all__ = ['chunk_size', 'one_a_scenario', 'Runner']
 
 # %% ../../nbs/api/estimators/chunks.ipynb #1cf3a98b
-def chunk_size(scenarios: int, n_inner: int) -> int:
+def chunk_size(scenarios: int, n_inner: int, *, gpu: bool = False) -> int:
     "How many scenarios go into each chunk of a stage."
+    if gpu:
+        return min(math.ceil(2**22 / n_inner), max(math.ceil(scenarios / 32), 1024), 16_384)
     return min(math.ceil(2**16 / n_inner), max(math.ceil(scenarios / 32), 64), 4096)
 
 # %% ../../nbs/api/estimators/chunks.ipynb #6329dddc
@@ -37,6 +45,8 @@ class _Task(NamedTuple):
     scenarios: Any
     rows: Array
     calls: list[tuple[int, int]]  # Inner paths and seed
+    caller: tuple[str, int]
+    nonce: str  # Dask would answer a task that it has seen with the old result, or the old error
 
 
 def _run(task: _Task) -> Array:
@@ -57,14 +67,14 @@ def _run(task: _Task) -> Array:
 
 
 def _run_on_worker(task: _Task) -> Array:
-    "The executor decides how many tasks share a machine, so each task takes one core."
-    with limit_threads(1), threadpool_limits(1):
+    with as_worker(task.problem, task.caller):
         return _run(task)
 
 # %% ../../nbs/api/estimators/chunks.ipynb #af7eb1c1
 def one_a_scenario(name: str, output: Any, rows: Array, flat: bool = True) -> Array:
     "What the user's method `name` returned for the scenarios `rows`, checked."
-    values = np.asarray(output, dtype=float)
+    refuse_masked(f"The output of {name}", output)
+    values = np.asarray(detached(output), dtype=float)
     if flat and values.shape == (len(rows), 1):
         values = values[:, 0]
     if values.shape[:1] != (len(rows),) or (flat and values.ndim > 1):
@@ -80,12 +90,22 @@ def one_a_scenario(name: str, output: Any, rows: Array, flat: bool = True) -> Ar
         )
     return values
 
-# %% ../../nbs/api/estimators/chunks.ipynb #69b652e8
-def _workers(executor: Executor) -> int:
-    "How many tasks `executor` can run at once. No public interface says, so 64 if unknown."
-    if client := getattr(executor, "_client", None):  # Dask
-        return max(sum(client.nthreads().values()), 4)
-    return int(getattr(executor, "_max_workers", 64))
+# %% ../../nbs/api/estimators/chunks.ipynb #e645eea5
+class _Stage(NamedTuple):
+    name: str
+    rows: Array
+    counts: list[int]
+    method: str
+
+    def file(self, chunk: slice) -> tuple[str, Array]:
+        "The name and the scenarios under which a checkpoint keeps `chunk`."
+        return f"{self.name}-{chunk.start}", self.rows[chunk]
+
+
+def _comparable(problem: Any, release: str | None) -> bool:
+    "Whether `problem`, if it is unchanged, repeats a chunk that `release` wrote."
+    ours = type(problem).__module__.startswith("nested_risk.")
+    return release == package_version() if ours else release is not None
 
 # %% ../../nbs/api/estimators/chunks.ipynb #ee021976
 @dataclass
@@ -98,6 +118,7 @@ class Runner:
     executor: Executor | None = None
     checkpoint: Checkpoint | None = None
     budget: int = 0
+    _probed: set[str] = field(default_factory=set, init=False)
 
     def simulate(
         self,
@@ -108,44 +129,66 @@ class Runner:
         method: str = "losses",
     ) -> Array:
         "The outputs of `method`, of shape (row, call, ...)."
-        outputs = np.empty(0)
-        with progress(label, len(rows)) as advance, one_blas_thread():
-            for chunk, values in self._chunks(stage, rows, counts, method):
+        outputs, chunks = np.empty(0), _chunks(self, _Stage(stage, rows, counts, method))
+        with progress(label, len(rows)) as advance, one_blas_thread(), closing(chunks):
+            for chunk, values in chunks:
                 if not len(outputs):
+                    require_memory(values[0].nbytes, scenarios=len(rows))
                     outputs = np.empty((len(rows), *values.shape[1:]), values.dtype)
                 outputs[chunk] = values
                 advance(len(values))
         self.budget += len(rows) * sum(counts)
         return outputs
 
-    def _chunks(
-        self, stage: str, rows: Array, counts: list[int], method: str
-    ) -> Iterator[tuple[slice, Array]]:
-        "Each chunk with its values: first those in the checkpoint, then the rest."
-        store, missing = self.checkpoint, deque[slice]()
-        for chunk in slices(len(rows), chunk_size(len(rows), sum(counts))):
-            if store and (values := store.load(f"{stage}-{chunk.start}", rows[chunk])) is not None:
-                yield chunk, values
-            else:
-                missing.append(chunk)
+# %% ../../nbs/api/estimators/chunks.ipynb #25af1c81
+def _computed(
+    runner: Runner, stage: _Stage, chunks: Iterable[slice]
+) -> Generator[Array, None, None]:
+    "The values of each of `chunks`. Closing it cancels the tasks that have not started."
 
-        def task(chunk: slice) -> _Task:
-            calls = [
-                (n, child_seed(self.seed, stage, chunk.start, k)) for k, n in enumerate(counts)
-            ]
-            return _Task(
-                self.problem, method, take(self.scenarios, rows[chunk]), rows[chunk], calls
-            )
+    def task(chunk: slice) -> _Task:
+        rows, key = stage.rows[chunk], (runner.seed, stage.name, chunk.start)
+        calls = [(n, child_seed(*key, k)) for k, n in enumerate(stage.counts)]
+        scenarios, nonce = take(runner.scenarios, rows), secrets.token_hex(8)
+        return _Task(runner.problem, stage.method, scenarios, rows, calls, this_process(), nonce)
 
-        results: Iterator[Array] = map(_run, map(task, missing))
-        if self.executor is not None:
-            results = ordered_map(
-                _run_on_worker, map(task, missing), self.executor, 4 * _workers(self.executor)
-            )
-        try:
-            for chunk, values in zip(missing, results, strict=True):
-                if store:
-                    store.save(f"{stage}-{chunk.start}", rows[chunk], values)
-                yield chunk, values
-        finally:
-            getattr(results, "close", lambda: None)()  # Cancels what has not started
+    if (pool := runner.executor) is None:
+        yield from map(_run, map(task, chunks))
+    else:
+        yield from ordered_map(_run_on_worker, map(task, chunks), pool, tasks_in_flight(pool))
+
+
+def _probe(runner: Runner, store: Checkpoint, stage: _Stage, chunks: list[slice]) -> None:
+    "Refuse to go on unless the first call of each of `chunks` gives what is stored."
+
+    def compute(chunk: slice) -> Array:
+        (values,) = _computed(runner, stage._replace(counts=stage.counts[:1]), [chunk])
+        return values
+
+    for chunk in chunks:
+        if (stored := store.load(*stage.file(chunk))) is not None:
+            again = partial(compute, chunk)
+            store.confirm(f"problem.{stage.method}", stored[:, :1], again(), again)
+
+
+def _chunks(runner: Runner, stage: _Stage) -> Generator[tuple[slice, Array], None, None]:
+    "Each chunk with its values: first those in the checkpoint, then the rest."
+    store, missing, kept, extremes = runner.checkpoint, [], [], []
+    gpu = on_gpu(runner.problem) and not (store and store.version == 1)
+    size = chunk_size(len(stage.rows), sum(stage.counts), gpu=gpu)
+    for chunk in slices(len(stage.rows), size):
+        if not store or (values := store.load(*stage.file(chunk))) is None:
+            missing.append(chunk)
+            continue
+        yield chunk, values
+        if _comparable(runner.problem, store.releases[stage.file(chunk)[0]]):
+            kept.append(chunk)
+            extremes.append((values.min(), values.max()))
+    if store and kept and (family := stage.name.rstrip(string.digits)) not in runner._probed:
+        _probe(runner, store, stage, [kept[k] for k in probed_chunks(extremes, size)])
+        runner._probed.add(family)
+    with closing(_computed(runner, stage, missing)) as results:
+        for chunk, values in zip(missing, results, strict=True):
+            if store:
+                store.save(*stage.file(chunk), values)
+            yield chunk, values

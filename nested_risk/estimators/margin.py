@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.checks import Array
 from .bias import padded
-from ..risk import cvar_stderr, tail_size, value_at_risk, value_at_risk_rank
+from ..risk import _cvar_stderr, tail_size, value_at_risk, value_at_risk_rank
 
 # %% auto #0
 __all__ = ['stage_two_size', 'missed_cvar', 'next_batch', 'edge_warning']
@@ -54,7 +54,7 @@ def next_batch(simulated: Array, predicted: Array, pilot: Array | None, level: f
     done, size = len(simulated), len(predicted)
     if (
         missed_cvar(simulated, predicted, pilot, level)
-        <= cvar_stderr(padded(simulated, size), level) / 10
+        <= _cvar_stderr(padded(simulated, size), level) / 10
     ):
         return 0
     return min(max(done // 10, 32), size - done)
@@ -68,7 +68,7 @@ def edge_warning(
         padded(simulated, len(predicted)),
         missed_cvar(simulated, predicted, pilot, level),
     )
-    if missed <= cvar_stderr(losses, level) / 3:
+    if missed <= _cvar_stderr(losses, level) / 3:
         return None
     edge = simulated[-max(len(simulated) // 10, 1) :]
     return (

@@ -5,22 +5,23 @@
 # %% ../../nbs/api/estimators/pilot.ipynb #f7b7f1a7
 from __future__ import annotations
 
-from contextlib import suppress
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import Array, require_methods
+from .._core.checks import Array, detached, require_methods
+from .._core.description import Description
 from .._core.parallel import slices, take
-from .._core.storage import DamagedFile, describe
+from .checkpoints import Checkpoint
 from .chunks import Runner, one_a_scenario
 
 # %% auto #0
 __all__ = ['Pilot', 'FirstStage']
 
-# %% ../../nbs/api/estimators/pilot.ipynb #18cd89c4
+# %% ../../nbs/api/estimators/pilot.ipynb #6267218d
 class _FromLosses:
-    method = "losses"
+    method, source = "losses", "problem.features"
 
     def __init__(self, problem: Any, scenarios: Any, metamodel: Any) -> None:
         require_methods(
@@ -31,11 +32,22 @@ class _FromLosses:
             example="DeltaNet() or a scikit-learn regressor",
         )
         require_methods("problem", problem, "features", example="HedgedAnnuity()")
-        self.metamodel, self.features = metamodel, problem.features(scenarios)
-        if not hasattr(self.features, "columns"):  # A DataFrame may hold text, or NaN on purpose
-            rows = np.arange(len(scenarios))
-            features = one_a_scenario("problem.features", self.features, rows, flat=False)
-            self.features = features[:, None] if features.ndim == 1 else features
+        self.problem, self.scenarios, self.metamodel = problem, scenarios, metamodel
+        self.features = self._features()
+
+    def _features(self) -> Any:
+        features = self.problem.features(self.scenarios)
+        if hasattr(features, "columns"):  # A DataFrame may hold text, or NaN on purpose
+            return features
+        rows = np.arange(len(self.scenarios))
+        features = one_a_scenario("problem.features", features, rows, flat=False)
+        return features[:, None] if features.ndim == 1 else features
+
+    def shown(self, rows: Array, labels: Array, afresh: bool = False) -> Array:
+        "The numbers, other than labels, that the metamodel is shown of the scenarios `rows`."
+        cells = np.asarray(take(self._features() if afresh else self.features, rows), object)
+        numbers = [cell if isinstance(cell, Real) else 0 for cell in cells.flat]
+        return np.nan_to_num(np.array(numbers, float), posinf=0, neginf=0).reshape(len(rows), -1)
 
     def fit(self, labels: Array) -> None:
         self.metamodel.fit(self.features, labels.copy())
@@ -46,9 +58,9 @@ class _FromLosses:
     def losses(self, labels: Array) -> Array:
         return labels
 
-
+# %% ../../nbs/api/estimators/pilot.ipynb #18cd89c4
 class _FromDeltas:
-    method = "deltas"
+    method, source = "deltas", "problem.states or problem.losses_from_deltas"
 
     def __init__(self, problem: Any, scenarios: Any, metamodel: Any) -> None:
         require_methods(
@@ -66,6 +78,15 @@ class _FromDeltas:
         one_a_scenario("problem.states", problem.states(take(scenarios, first)), first, flat=False)
         self.problem, self.scenarios, self.metamodel = problem, scenarios, metamodel
 
+    def shown(self, rows: Array, labels: Array, afresh: bool = False) -> Array:
+        block, held = take(self.scenarios, rows), np.ones((len(rows), *labels.shape[1:]))
+        names = [
+            n for n in ("states", "delta_factors", "delta_weights") if hasattr(self.problem, n)
+        ]
+        parts = [getattr(self.problem, name)(block) for name in names]
+        parts.append(self.problem.losses_from_deltas(block, held))
+        return np.hstack([np.asarray(detached(p), float).reshape(len(rows), -1) for p in parts])
+
     def fit(self, labels: Array) -> None:
         self.metamodel.fit_deltas(self.problem, self.scenarios, labels)
 
@@ -80,6 +101,39 @@ class _FromDeltas:
                 for rows in blocks
             ]
         )
+
+# %% ../../nbs/api/estimators/pilot.ipynb #4684b453
+def _learned_from(problem: Any, version: int = 2) -> Description:
+    "The description of `problem`, less where and how the inner paths are drawn."
+    description = Description(problem, version)
+    if isinstance(description.data, dict):
+        description.data.pop("device", None)
+        description.data.pop("fresh_paths", None)
+    return description
+
+
+def _is_trained_on(model: Any, problem: Any) -> bool:
+    "Whether nothing that `model` remembers, in either version, speaks against `problem`."
+    return model.trained_on is None or any(
+        not _learned_from(problem, version).differences(model.trained_on) for version in (2, 1)
+    )
+
+
+def _probe_learner(
+    learner: _FromDeltas | _FromLosses, store: Checkpoint, labels: Array, losses: Array
+) -> None:
+    "Refuse a problem that now shows the metamodel other numbers; or keep them, the first time."
+    everyone = np.arange(len(labels))
+    if (kept := store.load("probe", everyone)) is not None:
+        rows = kept[:, 0].astype(int)
+        found = learner.shown(rows, labels)
+        store.confirm(learner.source, kept[:, 1:], found, lambda: learner.shown(rows, labels, True))
+        return
+    for name in ("chunk-predictions.npz", "metamodel.npz"):  # Nothing vouches for them now
+        (store.folder / name).unlink(missing_ok=True)
+    order = np.argsort(-losses, kind="stable")
+    rows = np.union1d(order[:16], order[np.linspace(0, len(order) - 1, 17).astype(int)])
+    store.save("probe", everyone, np.column_stack([rows, learner.shown(rows, labels)]))
 
 # %% ../../nbs/api/estimators/pilot.ipynb #53fada6d
 class Pilot(NamedTuple):
@@ -99,10 +153,9 @@ class FirstStage:
         self._learner: _FromDeltas | _FromLosses = adapter(problem, scenarios, metamodel)
         self._rows, self._model = np.arange(len(scenarios)), metamodel
         self._ours = hasattr(metamodel, "trained_on") and hasattr(metamodel, "restore")
-        # Where and how the inner paths are drawn changes nothing that is learned.
-        self._problem = {
-            k: v for k, v in describe(problem).items() if k not in ("device", "fresh_paths")
-        }
+        self._problem = problem
+        # Taken now, for a problem's public attributes may change as it runs.
+        self._described = _learned_from(problem).data if self._ours else None
 
     def _predict(self) -> Array:
         return one_a_scenario("metamodel.predict", self._learner.predict(), self._rows)
@@ -116,7 +169,7 @@ class FirstStage:
                 f"n_pilot=0 needs a metamodel already trained for this problem. {error}"
             ) from error
         warnings = []
-        if self._ours and self._model.trained_on not in (None, self._problem):
+        if self._ours and not _is_trained_on(self._model, self._problem):
             warnings.append(
                 "The metamodel was trained on another problem: see its trained_on. Pass n_pilot "
                 "above 0 to train it on this one."
@@ -127,27 +180,36 @@ class FirstStage:
         "Simulate the pilot, train the metamodel and predict; or take these from the checkpoint."
         if n_pilot == 0:
             return self.reuse()
-        labels = runner.simulate("pilot", "Pilot", self._rows, [n_pilot], self._learner.method)[
-            :, 0
-        ]
-        losses = one_a_scenario(
-            "problem.losses_from_deltas", self._learner.losses(labels), self._rows
-        )
-        store, model, trained = runner.checkpoint, self._model, False
-        predictions = store.load("predictions", self._rows) if store else None
-        if store and self._ours:
-            with suppress(FileNotFoundError, DamagedFile):
-                model.restore(store.folder / "metamodel.npz")
-                trained = True
+        learner, store, model, rows = self._learner, runner.checkpoint, self._model, self._rows
+        labels = runner.simulate("pilot", "Pilot", rows, [n_pilot], learner.method)[:, 0]
+        losses = one_a_scenario("problem.losses_from_deltas", learner.losses(labels), rows)
+        if store and store.version > 1:
+            _probe_learner(learner, store, labels, losses)
+        predictions = store.load("predictions", rows) if store else None
+        trained = bool(store and self._ours and self._restore(store, predictions))
         if not trained and (self._ours or predictions is None):
-            self._learner.fit(labels)
+            learner.fit(labels)
             trained = True
             if self._ours:
-                model.trained_on = self._problem
+                model.trained_on = self._described
                 if store:
-                    model.save(store.folder / "metamodel.npz")
+                    store.save_metamodel(model)
         if predictions is None:
             predictions = self._predict()
             if store:
-                store.save("predictions", self._rows, predictions)
+                store.save("predictions", rows, predictions)
         return Pilot(predictions, losses, model if trained else None, [])
+
+    def _restore(self, store: Checkpoint, predictions: Array | None) -> bool:
+        "Take the checkpoint's metamodel. One of version 1 names no run, so it must fit this one."
+        if not store.restore_metamodel(self._model):
+            return False
+        if store.version == 1:
+            own = self._model.trained_on == self._described
+            own = own or _is_trained_on(self._model, self._problem)
+            if own and predictions is not None:
+                own = (
+                    np.abs(self._predict() - predictions).max() <= 1e-3 * np.abs(predictions).max()
+                )
+            store.require_own("metamodel.npz", own)
+        return True

@@ -6,7 +6,9 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -19,24 +21,36 @@ from nested_risk._core.checks import (
     as_number,
     require_methods,
 )
+from .._core.description import describe
 from .._core.display import stages, warn
-from .._core.storage import PathLike, describe, package_version
+from .._core.limits import MOST_INNER_PATHS, MOST_SCENARIOS, MOST_WORK, require_memory
+from .._core.storage import PathLike, package_version
 from .._core.streams import Seed, as_seed
 from .bias import TailError, halves, padded, pooled
-from .checkpoints import Checkpoint, resumed_seed
+from .checkpoints import open_checkpoint, resumed_seed
 from .chunks import Runner
+from .executors import as_executor
 from .margin import edge_warning, next_batch, stage_two_size
 from .pilot import FirstStage, Pilot
 from .protocols import DeltaLearner, DeltaProblem, Problem, Regressor
 from .result import RiskEstimate
-from ..risk import tail_size, value_at_risk, value_at_risk_interval
+from ..risk import _order_interval, _too_few, tail_size, value_at_risk
 
 # %% auto #0
 __all__ = ['standard', 'two_stage', 'single_stage']
 
 # %% ../../nbs/api/estimators/procedures.ipynb #19556d80
-def _prepared(problem: Any, scenarios: Any) -> Any:
+def _as_paths(name: str, value: object, at_least: int = 1) -> int:
+    return as_count(name, value, at_least, at_most=MOST_INNER_PATHS)
+
+
+def _prepared(problem: Any, scenarios: Any, **paths: int) -> Any:
+    "`scenarios` in the form to use, if they are within the limits with each number of `paths`."
     require_methods("problem", problem, "losses", example="HedgedAnnuity()")
+    size = 0
+    with suppress(TypeError):  # Only `prepare` may know how to count them
+        size = as_count("The number of scenarios", len(scenarios), 0, at_most=MOST_SCENARIOS)
+    require_memory(100, scenarios=size)
     if hasattr(problem, "prepare"):
         scenarios = problem.prepare(scenarios)
     elif isinstance(scenarios, list | tuple):
@@ -45,9 +59,13 @@ def _prepared(problem: Any, scenarios: Any) -> Any:
         raise ValueError(
             f"scenarios must hold two or more scenarios, one a row, got {scenarios!r:.80}."
         )
+    for name, count in paths.items():
+        work = len(scenarios) * count
+        as_count(f"scenarios times {name}", work, 0, at_most=MOST_WORK, hint="Lower either.")
     return scenarios
 
 
+@contextmanager
 def _start(
     problem: Any,
     scenarios: Any,
@@ -55,16 +73,13 @@ def _start(
     executor: Executor | None,
     folder: PathLike | None,
     **settings: Any,
-) -> tuple[Runner, dict[str, Any]]:
-    "The runner, and the description of the inputs."
-    if executor is not None:
-        require_methods("executor", executor, "submit", example="ProcessPoolExecutor()")
-        if hasattr(executor, "get_executor"):  # A Dask client
-            executor = executor.get_executor()
-    seed = as_seed(resumed_seed(seed, folder))
-    inputs = describe({"problem": problem, "scenarios": scenarios, **settings, "seed": seed})
-    checkpoint = None if folder is None else Checkpoint(folder, inputs)
-    return Runner(problem, scenarios, seed, executor, checkpoint), inputs
+) -> Iterator[tuple[Runner, dict[str, Any]]]:
+    "The runner and the description of the inputs, for a `with` block around all the stages."
+    executor, seed = as_executor(executor, problem), as_seed(resumed_seed(seed, folder))
+    inputs = {"problem": problem, "scenarios": scenarios, **settings, "seed": seed}
+    with nullcontext() if folder is None else open_checkpoint(folder, inputs) as store, stages():
+        described = store.description.data if store and store.version > 1 else describe(inputs)
+        yield Runner(problem, scenarios, seed, executor, store), described
 
 # %% ../../nbs/api/estimators/procedures.ipynb #d2d2c8b9
 def _finish(
@@ -95,11 +110,7 @@ def _finish(
         warnings.append(
             "With n_inner=1 the bias from inner noise cannot be estimated. Raise n_inner."
         )
-    if len(tail) < 25:
-        warnings.append(
-            f"Only {len(tail)} scenarios are in the tail, too few for a reliable interval. Use "
-            "more scenarios."
-        )
+    warnings += _too_few(size, level)
     for text in warnings:
         warn(text)
 
@@ -107,7 +118,7 @@ def _finish(
         procedure=procedure,
         level=level,
         value_at_risk=value_at_risk(padded(used, size), level),
-        value_at_risk_interval=value_at_risk_interval(padded(used, size), level),
+        value_at_risk_interval=_order_interval(padded(used, size), level, 0.95)[:2],
         cvar=error.cvar,
         cvar_interval=error.interval,
         cvar_stderr=error.stderr,
@@ -143,9 +154,10 @@ def standard(
     estimate_bias: bool = True,  # Simulate in two halves, to measure the bias from inner noise
 ) -> RiskEstimate:
     "VaR and CVaR by simulating every scenario in full (Algorithm 1)."
-    started, n_inner, level = time.perf_counter(), as_count("n_inner", n_inner), as_level(level)
-    scenarios = _prepared(problem, scenarios)
-    runner, inputs = _start(
+    started, n_inner, level = time.perf_counter(), _as_paths("n_inner", n_inner), as_level(level)
+    scenarios = _prepared(problem, scenarios, n_inner=n_inner)
+    rows, counts = np.arange(len(scenarios)), halves(n_inner, estimate_bias)
+    with _start(
         problem,
         scenarios,
         seed,
@@ -155,9 +167,8 @@ def standard(
         n_inner=n_inner,
         level=level,
         estimate_bias=estimate_bias,
-    )
-    rows, counts = np.arange(len(scenarios)), halves(n_inner, estimate_bias)
-    parts = runner.simulate("standard", "Inner simulation", rows, counts)
+    ) as (runner, inputs):
+        parts = runner.simulate("standard", "Inner simulation", rows, counts)
     return _finish(runner, inputs, started, rows, parts, counts)
 
 # %% ../../nbs/api/estimators/procedures.ipynb #8db90148
@@ -176,16 +187,16 @@ def two_stage(
     estimate_bias: bool = True,  # Simulate in two halves, to measure the bias from inner noise
 ) -> RiskEstimate:
     "VaR and CVaR by simulating in full only the scenarios predicted to be worst (Algorithm 2)."
-    started, n_inner, level = time.perf_counter(), as_count("n_inner", n_inner), as_level(level)
-    n_pilot, automatic = as_count("n_pilot", n_pilot, at_least=0), isinstance(margin, str)
+    started, n_inner, level = time.perf_counter(), _as_paths("n_inner", n_inner), as_level(level)
+    n_pilot, automatic = _as_paths("n_pilot", n_pilot, at_least=0), isinstance(margin, str)
     if automatic:
         as_choice("margin, unless it is a number,", margin, ["auto"])
     share = as_number(
         "margin", 0 if automatic else margin, at_least=0, at_most=1, hint="Write 5% as 0.05."
     )
-    scenarios = _prepared(problem, scenarios)
+    scenarios = _prepared(problem, scenarios, n_pilot=n_pilot, n_inner=n_inner)
     first_stage, size = FirstStage(problem, scenarios, metamodel), len(scenarios)
-    runner, inputs = _start(
+    with _start(
         problem,
         scenarios,
         seed,
@@ -198,8 +209,7 @@ def two_stage(
         margin="auto" if automatic else share,
         level=level,
         estimate_bias=estimate_bias,
-    )
-    with stages():
+    ) as (runner, inputs):
         pilot = first_stage.run(runner, n_pilot)
         ranking, counts = (
             np.argsort(-pilot.predictions, kind="stable"),
@@ -235,12 +245,12 @@ def single_stage(
     "VaR, CVaR, mean and standard deviation of the metamodel's predictions (Algorithm 3)."
     started, n_pilot, level = (
         time.perf_counter(),
-        as_count("n_pilot", n_pilot, at_least=0),
+        _as_paths("n_pilot", n_pilot, at_least=0),
         as_level(level),
     )
-    scenarios = _prepared(problem, scenarios)
+    scenarios = _prepared(problem, scenarios, n_pilot=n_pilot)
     first_stage = FirstStage(problem, scenarios, metamodel)
-    runner, inputs = _start(
+    with _start(
         problem,
         scenarios,
         seed,
@@ -250,8 +260,7 @@ def single_stage(
         metamodel=metamodel,
         n_pilot=n_pilot,
         level=level,
-    )
-    with stages():
+    ) as (runner, inputs):
         pilot = first_stage.run(runner, n_pilot)
     return _finish(
         runner, inputs, started, np.arange(len(scenarios)), pilot.predictions[:, None], [1], pilot

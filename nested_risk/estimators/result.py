@@ -89,8 +89,8 @@ class RiskEstimate(Summarised):
         elif self.bias is None:
             notes.append("The intervals leave out the bias from inner noise.")
         title = f"{self.procedure.replace('_', '-').capitalize()} nested simulation"
-        if "metamodel" in self.inputs:
-            title += f" with {self.inputs['metamodel']['type']}"
+        if isinstance(model := self.inputs.get("metamodel"), dict) and "type" in model:
+            title += f" with {model['type']}"
         return Summary.of(title, rows, [*notes, *(f"Warning: {text}" for text in self.warnings)])
 
     def plot(self, ax: Axes | None = None) -> Axes:

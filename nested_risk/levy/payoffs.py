@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import Array, as_count, check_field, set_field
+from .._core.limits import MOST_DATES
 
 # %% auto #0
 __all__ = ['Payoff', 'Call', 'Put', 'OnPath', 'PathPayoff', 'Asian', 'LookbackCall', 'LookbackPut', 'KnockOut']
@@ -52,7 +53,7 @@ class OnPath(ABC):
     dates: int
 
     def __post_init__(self) -> None:
-        set_field(self, "dates", as_count("dates", self.dates))
+        set_field(self, "dates", as_count("dates", self.dates, at_most=MOST_DATES))
         inner = getattr(self, "payoff", Call(1))
         if not callable(inner) or isinstance(inner, OnPath | type):
             raise TypeError(

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._core.checks import as_choice, as_count, as_number
 from .._core.display import Summarised, Summary, bracketed, rounded, warn
+from .._core.limits import MOST_DATES, MOST_PATHS, MOST_WORK
 from .._core.streams import Seed, as_seed
 from .inverse import InverseCDF
 from .mixture import LogisticMixture
@@ -129,8 +130,9 @@ def price(
             )
         return PriceEstimate(discount * _by_fourier(payoff, process, spot, maturity), 0.0, method)
 
-    n_paths, seed = as_count("n_paths", n_paths, at_least=2), as_seed(seed)
-    dates = payoff.dates if isinstance(payoff, OnPath) else 1
+    n_paths, seed = as_count("n_paths", n_paths, at_least=2, at_most=MOST_PATHS), as_seed(seed)
+    dates = as_count("dates", payoff.dates, at_most=MOST_DATES) if isinstance(payoff, OnPath) else 1
+    as_count("n_paths times dates", n_paths * dates, at_most=MOST_WORK, hint="Lower either.")
     _paid(payoff, np.full((2, dates + 1) if isinstance(payoff, OnPath) else 2, spot))  # Fail early
     payoff, known = _tamed(payoff, process, spot, maturity, n_paths)
     fitted: InverseCDF | LogisticMixture

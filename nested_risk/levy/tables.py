@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import logit
 
 from .._core.checks import Array, as_array, as_count, require_methods
+from .._core.limits import MOST_DRAWS, require_memory
 from .._core.parallel import slices, thread_map
 from .._core.streams import Seed, as_seed, stream
 from .process import LevyProcess
@@ -125,7 +126,9 @@ class Sampler(ABC):
 
     def sample(self, n: int, seed: Seed = None) -> Array:
         "`n` independent draws."
-        draws, root = np.empty(as_count("n", n)), as_seed(seed)
+        count = as_count("n", n, at_most=MOST_DRAWS)
+        require_memory(8, n=count)
+        draws, root = np.empty(count), as_seed(seed)
 
         def fill(rows: slice) -> None:
             draws[rows] = self.draw(rows.stop - rows.start, stream(root, "sample", rows.start))

@@ -89,10 +89,10 @@ class Metamodel:
         write_archive(path, "metamodel", header, self._learned)
 
     def restore(self, path: PathLike) -> None:
-        "Become the metamodel saved at `path`, which must be of the same type."
+        "Become the metamodel saved at `path`, which must be of the same type. Its device stays."
         saved = load_metamodel(path)
         as_choice(f"The metamodel in {path}", type(saved).__name__, [type(self).__name__])
-        vars(self).update(vars(saved))
+        vars(self).update({name: v for name, v in vars(saved).items() if name != "device"})
 
 
 def load_metamodel(path: PathLike) -> Any:

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 
 from .._core.checks import Array, as_count, check_field
 from .._core.display import progress
+from .._core.limits import MOST_UNITS
 from .._core.parallel import slices
 from .base import LossMetamodel, Split
-from .training import Network, _as_sizes, train
+from .training import Network, _as_sizes, _require_weights, train
 
 # %% auto #0
 __all__ = ['FNN', 'RNN', 'LSTM']
@@ -33,6 +34,7 @@ class _LossNetwork(Network, LossMetamodel):
         check_field(self, "dropout", at_least=0, below=1)
 
     def _head(self, *sizes: int) -> nn.Module:
+        _require_weights(sum(map(math.prod, pairwise(sizes))))
         layers: list[nn.Module] = [nn.Flatten()]
         for before, after in pairwise(sizes):
             layers += [nn.Linear(before, after), nn.ReLU(), nn.Dropout(self.dropout)]
@@ -82,17 +84,19 @@ class RNN(_LossNetwork):
     hidden: Sequence[int] = (32, 4)
     dense: int = 32
     dropout: float = 0.1
+    _gates = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.dense = as_count("dense", self.dense)
+        self.dense = as_count("dense", self.dense, at_most=MOST_UNITS)
 
     def _layer(self, before: int, after: int) -> nn.Module:
         return nn.RNN(before, after, batch_first=True)
 
     def _build(self) -> nn.Module:
         periods, *channels = self._arrays["inputs"].shape[1:]
-        sizes = pairwise([math.prod(channels), *self.hidden])
+        sizes = list(pairwise([math.prod(channels), *self.hidden]))
+        _require_weights(sum(self._gates * after * (before + after) for before, after in sizes))
         layers = [_Sequence(self._layer(*pair)) for pair in sizes]
         return nn.Sequential(*layers, self._head(periods * self.hidden[-1], self.dense))
 
@@ -100,6 +104,8 @@ class RNN(_LossNetwork):
 @dataclass(eq=False)
 class LSTM(RNN):
     "As `RNN`, with LSTM layers. The paper's high capacity is `LSTM(hidden=(128, 16), dense=64)`."
+
+    _gates = 4
 
     def _layer(self, before: int, after: int) -> nn.Module:
         return nn.LSTM(before, after, batch_first=True)

@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._core.checks import Array
+from .._core.limits import require_memory
 from .._core.parallel import one_blas_thread, slices
 from .base import LossMetamodel, Split
 
@@ -27,6 +28,7 @@ class _Polynomial(LossMetamodel):
 
     def _train(self, X: Array, labels: Array, split: Split) -> None:
         size = 1 + self.degree * X[0].size
+        require_memory(32 * size**2 / X[0].size, features=X[0].size)
         gram, moment = np.zeros((size, size)), np.zeros(size)
         with one_blas_thread():
             for batch in slices(len(split.train), 4096):

@@ -6,10 +6,12 @@
 from __future__ import annotations
 
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,13 @@ from torch import Tensor, nn
 
 from .._core.checks import Array, as_choice, as_count, check_field
 from .._core.display import progress
+from nested_risk._core.limits import (
+    MOST_EPOCHS,
+    MOST_LAYERS,
+    MOST_THREADS,
+    MOST_UNITS,
+    require_memory,
+)
 from .._core.parallel import slices
 from .._core.streams import as_seed, child_seed, stream
 from .base import Metamodel
@@ -26,28 +35,47 @@ from .base import Metamodel
 # %% auto #0
 __all__ = ['Network', 'train']
 
-# %% ../../nbs/api/metamodels/training.ipynb #04901c32
+# %% ../../nbs/api/metamodels/training.ipynb #362e8265
+_torch_in_use = threading.RLock()
+
+
 @contextmanager
 def _borrowed_torch(seed: int, device: torch.device, threads: int) -> Iterator[None]:
-    before, gpus = (
-        torch.get_num_threads(),
-        [torch.cuda.current_device()] if device.type == "cuda" else [],
-    )
-    with torch.random.fork_rng(devices=gpus):
+    with _torch_in_use, ExitStack() as restore:
+        restore.callback(torch.set_rng_state, torch.get_rng_state())
         torch.default_generator.manual_seed(seed)
-        if gpus:
-            torch.cuda.manual_seed(seed)
+        if device.type != "cpu":
+            backend = getattr(torch, device.type)  # torch.cuda or torch.mps
+            restore.callback(backend.set_rng_state, backend.get_rng_state())
+            backend.manual_seed(seed)
+        restore.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(threads)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(before)
+        yield
+
+
+def _built(build: Callable[[], nn.Module]) -> nn.Module:
+    "`build()` under torch's usual defaults, since the first weights depend on them."
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.device("cpu"):
+            return build().float()
+    finally:
+        torch.set_default_dtype(before)
+
+
+def _require_weights(count: int) -> None:
+    "Training holds each weight five times: itself, its best value, its gradient and two moments."
+    require_memory(20, **{"the weights in hidden and dense layers": count})
 
 
 def _as_sizes(name: str, sizes: Sequence[int] | int) -> tuple[int, ...]:
-    layers = tuple(as_count(name, size) for size in np.atleast_1d(sizes).tolist())
-    if not layers:
+    given = np.atleast_1d(sizes)
+    if not given.size:
         raise ValueError(f"{name} must give the size of at least one layer, got {sizes!r}.")
+    as_count(f"The number of layers in {name}", len(given), at_most=MOST_LAYERS)
+    layers = tuple(as_count(name, size, at_most=MOST_UNITS) for size in given.tolist())
+    _require_weights(sum(map(math.prod, pairwise(layers))))
     return layers
 
 # %% ../../nbs/api/metamodels/training.ipynb #cde65d89
@@ -65,8 +93,9 @@ class Network(Metamodel, ABC):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        limits = {"epochs": MOST_EPOCHS, "threads": MOST_THREADS}
         for name in ("epochs", "batch_size", "patience", "threads"):
-            setattr(self, name, as_count(name, getattr(self, name)))
+            setattr(self, name, as_count(name, getattr(self, name), at_most=limits.get(name)))
         check_field(self, "learning_rate", above=0)
         check_field(self, "decay", above=0, at_most=1)
         usable: dict[str, Callable[[], bool]] = {
@@ -102,7 +131,7 @@ class Network(Metamodel, ABC):
             _borrowed_torch(child_seed(as_seed(self.seed), "torch"), device, self.threads),
             torch.set_grad_enabled(not trained),
         ):
-            network = self._build().float()
+            network = _built(self._build)
             if trained:
                 network.load_state_dict(
                     {
