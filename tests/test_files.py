@@ -1,5 +1,10 @@
+import gzip
 import io
 import os
+import warnings
+import zipfile
+from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -19,6 +24,9 @@ KINDS = {
     "returns": FACTORS - 1,
     "log_returns": np.log(FACTORS),
 }
+
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture
@@ -242,7 +250,9 @@ def test_a_few_prices_are_not_taken_for_ids_or_a_long_table(saved):
         [[1, 1.1, 1.2]],
     ):
         text = "\n".join(",".join(map(str, row)) for row in prices)
-        assert read_scenarios(saved(text)).prices.tolist() == prices
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*start from different prices")
+            assert read_scenarios(saved(text)).prices.tolist() == prices
 
 
 @pytest.mark.parametrize(("mean", "volatility"), [(0.007, 0.045), (0.004, 0.01), (0.003, 0.0001)])
@@ -284,3 +294,291 @@ def test_the_likely_kind_is_named(saved, actual, stated):
 def test_bad_scenarios(saved, text, kind, message):
     with pytest.raises(ValueError, match=message):
         read_scenarios(saved(text), kind)
+
+
+DESKS = pd.DataFrame(
+    np.random.default_rng(2).normal(0, 4, (30, 3)).round(2), columns=["Rates", "Credit", "FX"]
+)
+DAYS = pd.bdate_range("2021-01-04", periods=30)
+SERIALS = (DAYS - pd.Timestamp("1899-12-30")).days
+
+
+@pytest.mark.parametrize("at", [0, 1, 3])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"Year": 2000 + np.arange(30) // 12, "Month": 1 + np.arange(30) % 12},
+        {"Year": DAYS.year, "Month": DAYS.month, "Day": DAYS.day},
+        {"FY year": 2000 + np.arange(30) // 4, "Qtr": 1 + np.arange(30) % 4},
+        {"TradeDate": SERIALS},
+        {"COB": SERIALS},
+        {"COB": DAYS.strftime("%Y%m%d")},
+        {"When": DAYS.strftime("%d %B %Y")},
+        {"Book": "London", "Scenario": range(1, 31)},
+        {"Time": np.arange(30) / 12},
+    ],
+    ids=" ".join,
+)
+def test_dates_and_ids_are_labels_wherever_they_stand(saved, labels, at):
+    frame = pd.concat([DESKS.iloc[:, :at], pd.DataFrame(labels), DESKS.iloc[:, at:]], axis=1)
+    table = read_table(saved(frame.to_csv(index=False)))
+    assert table.reset_index(drop=True).equals(DESKS) and table.index.names == list(labels)
+
+
+def test_whole_numbers_are_not_taken_for_labels(saved):
+    frame = DESKS.round().astype(int).set_axis(["Mandate", "Long run", "Index"], axis=1)
+    frame["Rising"] = 2000 + np.arange(30) ** 2
+    assert np.array_equal(read_table(saved(frame.to_csv(index=False))), frame)
+    with pytest.warns(UserWarning, match="'Zeile' counts the rows"):
+        assert read_table(saved(DESKS.to_csv(index_label="Zeile"))).shape == (30, 4)
+
+
+@pytest.mark.parametrize("name", ["Total", "TOTAL P&L", "Grand total", "Firm"])
+@pytest.mark.parametrize("at", [0, 3])
+def test_a_total_is_no_desk(saved, name, at):
+    frame = DESKS.copy()
+    frame.insert(at, name, DESKS.sum(axis=1).round(1))
+    path = saved(frame.to_csv(index=False))
+    with pytest.warns(UserWarning, match=f"left out '{name}' as the sum"):
+        assert read_table(path).equals(DESKS)
+    assert list(read_table(path, columns=[name, "FX"])) == [name, "FX"]
+
+
+def test_subtotals_and_a_total_that_is_none(saved):
+    frame = DESKS.assign(Total=DESKS.sum(axis=1))
+    frame.insert(2, "Subtotal", DESKS.Rates + DESKS.Credit)
+    with pytest.warns(UserWarning, match="'Subtotal', 'Total'"):
+        assert read_table(saved(frame.to_csv(index=False))).equals(DESKS)
+    with pytest.warns(UserWarning, match="'Total' is not the sum"):
+        assert read_table(saved(DESKS.rename(columns={"FX": "Total"}).to_csv())).shape == (30, 3)
+    twins = DESKS.assign(Credit=DESKS.Rates, FX=0.0)
+    assert read_table(saved(twins.to_csv(index=False))).equals(twins)
+
+
+def test_only_chosen_columns_are_checked(saved):
+    path = saved('a,Vol.,b,x,x,Size\n1,,2,1.2M,?,"1,234"\n3,,4,3K,5,"2,500"\n')
+    lines = []
+    table = read_table(path, columns=["b", "a"], log=lines.append)
+    assert table.to_numpy().tolist() == [[2, 1], [4, 3]]
+    assert lines == [
+        "Read file: 2 rows, undated; used 'b', 'a'; left out 'Vol.', 'x', 'x', 'Size'."
+    ]
+    for columns, message in [
+        (None, "could be 1234 or 1.234"),
+        ("a:b", r"\('Vol.'\): the value is missing"),
+        ("x", "two columns named 'x'"),
+        ("size", "Did you mean 'Size'"),
+        (["a", "a"], "once"),
+        ([], "one at least"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read_table(path, columns=columns)
+    assert read_table(saved("x,1.5,\ny,2.5,3\n"), columns=0)[0].tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("Price,Close,High\nTicker,X,X\nDate,,\n", ["Close", "High"]),
+        ("Ticker,X,X\nPrice,Close,High\nDate,,\n", ["Close", "High"]),
+        ("Price,Close,Close\nTicker,X,Y\nDate,,\n", ["X", "Y"]),
+        ("Date,a,b\n,EUR,USD\n", ["a", "b"]),
+        (",Equity,Equity\nDate,a,b\n", ["a", "b"]),
+        ("Name,An index,\nStart,2024-01-31,\nSeed,42,\n\nDate,a,b\n", ["a", "b"]),
+        ("One, two, three\nFour, five, six\n\nDate,a,b\n", ["a", "b"]),
+    ],
+)
+def test_preambles_and_headers_of_several_rows(saved, header, names):
+    table = read_table(saved(header + CLEAN.partition("\n")[2]))
+    assert table.to_numpy().tolist() == VALUES and list(table) == names
+    assert table.index.name == "Date"
+
+
+def test_what_follows_the_table(saved):
+    assert read_table(saved(CLEAN + "\nSource: a survey, 2024 edition\n")).shape == (3, 2)
+    path = saved(CLEAN + "\nForecast\ndate,a,b,c\n2025-01-31,1,2,3\n")
+    with pytest.warns(UserWarning, match="ends at row 4.*skip_rows=4"):
+        assert read_table(path).to_numpy().tolist() == VALUES
+    assert read_table(path, skip_rows=4).to_numpy().tolist() == [[1, 2, 3]]
+
+
+def zipped(files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def test_other_workbooks_and_archives(saved):
+    table = read_table(saved(CLEAN))
+    table.to_excel(buffer := io.BytesIO(), engine="openpyxl")
+    with zipfile.ZipFile(buffer) as book:
+        usual, strict = b"schemas.openxmlformats.org/%b/2006/", b"purl.oclc.org/ooxml/%b/"
+        parts = {name: book.read(name) for name in book.namelist()}
+        for part in (b"spreadsheetml", b"officeDocument"):
+            parts = {name: xml.replace(usual % part, strict % part) for name, xml in parts.items()}
+    for content in [
+        zipped(parts),
+        (Path(__file__).parent / "data" / "table.xls").read_bytes(),
+        zipped({"README.txt": "1,2", "table.csv": CLEAN}),
+        gzip.compress(CLEAN.encode()),
+    ]:
+        found = read_table(saved(content))
+        assert found.to_numpy().tolist() == VALUES and list(found.index) == list(table.index)
+    for content, message in [
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "archive of 'a.csv', 'b.csv'"),
+        ("<html><table><tr><td>1</td></tr></table></html>", "web page"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1 torn", "damaged"),
+        (b"\x1f\x8b torn", "damaged"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read_table(saved(content))
+
+
+def test_a_compressed_file_is_limited_by_its_contents(saved, monkeypatch):
+    monkeypatch.setattr(sheets, "SIZE_LIMIT", 10_000)
+    with pytest.raises(ValueError, match="over the limit"):
+        read_table(saved(gzip.compress(b"1,2\n" * 10_000)))
+
+
+def test_parquets_decimals_and_categories(tmp_path):
+    amounts = [Decimal("1.25"), Decimal("-3.50")]
+    frame = pd.DataFrame({"desk": pd.Categorical(["a", "b"]), "loss": amounts, "other": [1.5, 2]})
+    frame.to_parquet(tmp_path / "file")
+    assert read_table(tmp_path / "file").loss.to_dict() == {"a": 1.25, "b": -3.5}
+
+
+PATHS = pd.DataFrame(np.random.default_rng(3).normal(0.005, 0.04, (30, 13)))
+PATHS[0] = 0
+PRICES = (100 * np.exp(PATHS.cumsum(axis=1))).round(4)
+LONG = PRICES.stack().rename_axis(["id", "t"]).rename("Equity").reset_index()
+HEADERS = {
+    "none": None,
+    "months": [f"M{t}" for t in range(13)],
+    "counts": range(13),
+    "years": [f"{t / 12:.4f}" for t in range(13)],
+}
+
+
+@pytest.mark.parametrize("header", HEADERS)
+@pytest.mark.parametrize("kind", ["prices", "log_returns"])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"Fund": "Equity", "Scenario": range(1, 31)}, {}),
+        ({"Run": "BS-1", "Scenario_number": range(101, 131)}, {}),
+        ({"Valuation date": "2024-12-31", "Trial": range(30)}, {}),
+        ({}, {"Scenario": range(1, 31)}),
+        ({}, {"Key of path": range(90, 150, 2)}),
+        ({"Model": "Heston"}, {"Comment": "fine"}),
+    ],
+    ids=" ".join,
+)
+def test_labels_on_either_side_of_wide_scenarios(saved, header, kind, before, after):
+    values = PRICES if kind == "prices" else PATHS
+    values = values.set_axis(HEADERS[header] or range(13), axis=1)
+    left, right = (pd.DataFrame(labels, index=range(30)) for labels in (before, after))
+    text = pd.concat([left, values, right], axis=1).to_csv(index=False, header=header != "none")
+    assert read_scenarios(saved(text), kind).growth() == pytest.approx(
+        np.exp(PATHS.to_numpy()[:, 1:]), abs=1e-5
+    )
+
+
+def bare(frame):
+    return frame.to_csv(header=False, index=False)
+
+
+MISREAD = {
+    "transposed": (PRICES.T.to_csv(), "prices", "transposed"),
+    "transposed, bare": (bare(PRICES.T), "prices", "transposed"),
+    "transposed, no start": (bare(PRICES.T[1:]), "prices", "transposed"),
+    "transposed returns": (bare(PATHS.T), "log_returns", "transposed"),
+    "transposed, named": (PATHS.T[1:].add_prefix("path_").to_csv(), "log_returns", "Transpose"),
+    "a date first": (bare(PRICES.assign(x=20241231)[["x", *range(13)]]), "prices", "plausible"),
+    "an id inside": (bare(PRICES.assign(x=range(1, 31))[[0, "x", 1, 2]]), "prices", "plausible"),
+    "a lost point": (bare(PRICES.mask(PRICES[5][7] == PRICES, 10432)), "prices", "row 8, column 6"),
+    "weights": (PATHS.add_prefix("M").assign(p=1 / 30).to_csv(), "log_returns", "'M0:M12'"),
+    "two funds": (
+        pd.concat({"a": PRICES, "b": PRICES}, names=["Fund", "Scenario"]).to_csv(),
+        "prices",
+        "once for each 'Fund'",
+    ),
+    "long": (LONG.assign(Bonds=1.5).to_csv(index=False), "prices", "'Equity', 'Bonds'"),
+    "long, odd names": (
+        LONG.assign(b=1.5).to_csv(index=False, header=["Pfad", "Zeit", "Aktien", "Renten"]),
+        "prices",
+        "'Aktien', 'Renten'",
+    ),
+    "long, bare": (bare(LONG.assign(b=1.5)), "prices", "2 columns of values"),
+}
+
+
+@pytest.mark.parametrize("case", MISREAD)
+def test_a_misread_layout_is_refused(saved, case):
+    text, kind, message = MISREAD[case]
+    with pytest.raises(ValueError, match=message):
+        read_scenarios(saved(text), kind)
+
+
+def test_columns_choose_among_scenarios(saved):
+    long = LONG.assign(Yield=np.nan, Fund="A").rename(
+        columns={"id": "Iteration", "t": "Proj_Month"}
+    )
+    wide = PRICES.add_prefix("M").assign(Mean=PRICES.mean(axis=1))
+    for text, columns in [
+        (long.to_csv(), "Equity"),
+        (long.iloc[::-1, ::-1].to_csv(index=False), ["Equity"]),
+        (bare(LONG.assign(b=1.5)), 0),
+        (wide.to_csv(), "M0:M12"),
+        (wide.to_csv(), wide.columns[:13]),
+    ]:
+        assert read_scenarios(saved(text), columns=columns).prices == pytest.approx(PRICES.values)
+
+
+def test_a_doubtful_start_gets_a_warning(saved):
+    for frame, message in [
+        (PRICES.iloc[:, 1:], "start from different prices"),
+        (10 * PRICES.assign(x=202.4)[["x", *range(13)]], "first moves from 2024 to 1000"),
+    ]:
+        with pytest.warns(UserWarning, match=message):
+            read_scenarios(saved(bare(frame)))
+        assert read_scenarios(saved(bare(frame)), check=False).prices == pytest.approx(frame.values)
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "spacing"),
+    [
+        ("Year", np.arange(13), "yearly"),
+        ("Year", np.arange(2025, 2038), "yearly"),
+        ("Proj_Yr", np.arange(13), "yearly"),
+        ("Quarter", np.arange(13), "quarterly"),
+        ("Month", 12 * np.arange(13), "yearly"),
+        ("Time", np.arange(13) / 4, "quarterly"),
+        ("Date", pd.date_range("2024", periods=13, freq="QE").astype(str), "quarterly"),
+        ("Date", pd.bdate_range("2024", periods=13).astype(str), "daily"),
+        ("Date", pd.date_range("2024-06", periods=13, freq="ME").strftime("%Y%m"), "monthly"),
+        ("Year", np.round(np.arange(13) / 12, 3), "monthly"),
+    ],
+    ids=range(10),
+)
+@pytest.mark.parametrize("wide", [False, True])
+def test_periods_that_are_no_months_are_named(saved, name, times, spacing, wide):
+    if wide:
+        header = times if name == "Date" else [f"{name} {time}" for time in times]
+        path = saved(PRICES.set_axis(header, axis=1).to_csv(index_label="Scenario"))
+    else:
+        path = saved(
+            LONG.assign(t=np.tile(times, 30)).to_csv(index=False, header=["id", name, "v"])
+        )
+    assert read_scenarios(path, spacing=spacing).prices == pytest.approx(PRICES.values)
+    if spacing != "monthly":
+        with pytest.warns(UserWarning, match=f"{'header' if wide else name}.* are {spacing}, not"):
+            read_scenarios(path)
+
+
+def test_scenarios_in_percent(saved):
+    long = (100 * PATHS).stack().reset_index()
+    expected = pytest.approx(PRICES.values / 100, abs=1e-5)
+    path = saved(long.to_csv(index=False, header=["id", "t", "Return (%)"]))
+    assert read_scenarios(path, "log_returns").prices == expected
+    assert read_scenarios(saved(bare(100 * PATHS)), "log_returns", percent=True).prices == expected

@@ -5,12 +5,16 @@
 # %% ../../nbs/api/files/kinds.ipynb #64cf1eb2
 from __future__ import annotations
 
+import re
+from collections.abc import Callable
+
 import numpy as np
 
 from .._core.checks import Array
+from .grid import Sheet
 
 # %% auto #0
-__all__ = ['KINDS', 'likely_kinds', 'check_kind', 'as_prices']
+__all__ = ['KINDS', 'likely_kinds', 'check_kind', 'check_floor', 'as_prices', 'as_fractions']
 
 # %% ../../nbs/api/files/kinds.ipynb #8efe6ebc
 KINDS = ("prices", "factors", "returns", "log_returns")
@@ -42,8 +46,19 @@ def check_kind(values: Array, kind: str) -> None:
         raise ValueError(
             f"its values, from {values.min():.4g} to {values.max():.4g}, look like "
             f"{likely[0] if likely else 'returns in percent'}, not kind={kind!r}. "
-            f"{remedy if likely else 'Divide them by 100 or give them a % sign'}, or check=False "
+            f"{remedy if likely else 'Pass percent=True with a kind of returns'}, or check=False "
             "if you are sure."
+        )
+
+
+def check_floor(values: Array, kind: str, where: Callable[[int, int], str]) -> None:
+    "Refuse a value that would take a price to zero or below. `where` locates it in the file."
+    floor = {"returns": -1, "log_returns": -np.inf}.get(kind, 0)
+    if values.min() <= floor:
+        i, j = np.argwhere(values <= floor)[0]
+        raise ValueError(
+            f"{where(i, j)}: {kind} must be above {floor}, got {values[i, j]:g}. Correct it, or "
+            f"check that kind={kind!r} is right."
         )
 
 
@@ -60,3 +75,41 @@ def as_prices(values: Array, kind: str) -> Array:
         factors = np.exp(column) if kind == "log_returns" else column + (1 - opening)
         np.multiply(prices[t], factors, out=prices[t + 1])
     return prices.T
+
+# %% ../../nbs/api/files/kinds.ipynb #e4a03162
+_PERCENT = re.compile(r"[(\[] ?(in )?%|in %|per ?cent|(?<![a-z])pct(?![a-z])", re.I)
+_FRENCH = re.compile(r"This file was created (by|using) .*(CRSP|Bloomberg) database")
+
+
+def as_fractions(
+    values: Array,  # From these `columns` of the `sheet`
+    sheet: Sheet,
+    columns: list[int],
+    kind: str,
+    percent: bool | None,  # The user's word
+) -> Array:
+    "`values`, divided by 100 if they are returns in percent."
+    if percent is not None and not isinstance(percent, bool):
+        raise ValueError(f"percent must be True, False or None, got {percent!r}.")
+    if percent and kind not in KINDS[2:]:
+        raise ValueError(f"percent=True is for returns, got kind={kind!r}. Pass kind='returns'.")
+    cells = sheet.body[columns[-1]]
+    if (
+        percent is False
+        or kind not in KINDS[2:]
+        or (cells.dtype.kind == "O" and any("%" in str(cell) for cell in cells.head(100)))
+    ):
+        return values
+    preamble, units = sheet.layout[3:] if sheet.layout else ((), ())
+    title = " ".join(str(cell) for row in preamble for cell in row.cells)
+    name = " ".join([sheet.name(columns[-1]), *units[columns[-1] :][:1]])
+    if not percent and not _FRENCH.search(title):
+        if not (re.search(r"(?<!\d)%", name) or _PERCENT.search(f"{name} {title}")):
+            return values
+        if np.mean(values**2) < 0.1**2:
+            raise ValueError(
+                f"it says that {name.strip()!r} is in percent, but values from {values.min():.4g} "
+                f"to {values.max():.4g} could be fractions. Pass percent=True or percent=False."
+            )
+    sheet.notes.append("read the values as percentages")
+    return values / 100

@@ -6,10 +6,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
-from .cells import kind_of, read_number
+from .cells import kind_of, read_number, role_of
 
 # %% auto #0
 __all__ = ['Row', 'Layout', 'rows_of', 'as_name', 'find_layout']
@@ -28,6 +28,8 @@ class Layout(NamedTuple):
     names: list[str] | None
     first: int
     width: int
+    preamble: tuple[Row, ...] = ()
+    units: tuple[str, ...] = ()  # For each column, what the header says besides its name
 
 
 def rows_of(records: Any, first: int = 1) -> list[Row]:
@@ -64,13 +66,36 @@ def _is_whole(cell: Any) -> bool:
     return as_name(cell).lstrip("-").isdecimal()
 
 
+def _values(cells: list[Any]) -> list[float]:
+    return [read_number(as_name(cell).replace(",", "."), ".") for cell in cells]
+
+
+def _is_time_grid(cells: list[Any]) -> bool:
+    "Whether `cells` rise from 0, or from one step, by equal steps that may have been rounded."
+    values = _values(cells)
+    if len(values) < 5 or not (step := (values[-1] - values[0]) / (len(values) - 1)) > 0:
+        return False
+    start = 0 if values[0] == 0 else 1
+    return all(abs(value / step - i) < 0.1 for i, value in enumerate(values, start))
+
+
 def _is_numbered(row: Row, below: list[Row], periods: bool) -> bool:
-    labelled = row.cells[0] == "" or kind_of(row.cells[0]) == "word"
-    cells = row.cells[labelled:]
+    def names(cells: Any) -> int:
+        return len(list(takewhile(lambda cell: cell == "" or kind_of(cell) == "word", cells)))
+
+    labelled = names(row.cells)
+    end = len(row.cells) - (names(reversed(row.cells)) if len(row.cells) > labelled + 3 else 0)
+    cells = row.cells[labelled:end]
     if not below or not cells or any(kind_of(cell) != "number" for cell in cells):
         return False
-    values = [read_number(as_name(cell).replace(",", "."), ".") for cell in cells]
-    if labelled and row.cells[0] and _starts_typed(below):
+    values = _values(cells)
+    if periods and _is_time_grid(cells) and not _is_time_grid(below[0].cells[labelled:end]):
+        return True
+    if any(  # A name stands above a number or a date
+        row.cells[j] and j < len(other.cells) and kind_of(other.cells[j]) in ("number", "date")
+        for j in [*range(labelled), *range(end, len(row.cells))]
+        for other in below[:2]
+    ):
         return all(a < b for a, b in pairwise(values)) and (
             values[0] == 0 or all(map(_is_whole, cells))
         )
@@ -82,18 +107,17 @@ def _is_numbered(row: Row, below: list[Row], periods: bool) -> bool:
         return False
     if row.cells[0] == "" or (periods and values[0] == 0 and steps):
         return True
-    whole = all(_is_whole(cell) for other in below[:20] for cell in other.cells[labelled:])
+    whole = all(_is_whole(cell) for other in below[:20] for cell in other.cells[labelled:end])
     if not whole and steps == {1} and (values[0] == 0 or len(values) > 3):
         return True
     if (steps == {1} and (values[0] == 0 or not whole)) or (values == [0] and not whole):
         raise ValueError(
             f"row {row.number}: {', '.join(map(as_name, row.cells[:4]))} could be a header or "
-            "data. "
-            "Pass header=True or header=False."
+            "data. Pass header=True or header=False."
         )
     return False
 
-
+# %% ../../nbs/api/files/layout.ipynb #5c192e26
 def _is_title(rows: list[Row], kinds: list[set[str]], width: int, periods: bool) -> bool:
     top, after = rows[:2]
     if kind_of(top.cells[0]) == "number":
@@ -101,17 +125,69 @@ def _is_title(rows: list[Row], kinds: list[set[str]], width: int, periods: bool)
     at = next((i for i in range(1, len(kinds)) if len(rows[i].cells) >= width), 1)
     full, below = rows[at], rows[at + 1 :]  # The next row as wide as the table
     if len(top.cells) < width or str(top.cells[0]).startswith("# "):
-        return _is_worded(full, below) or (
-            kinds[0] == {"word"} and (len(top.cells) == 1 or _is_numbered(full, below, periods))
+        keyed = kind_of(top.cells[0]) == "word" and len(top.cells) == 2 and width > 4
+        return (
+            _is_worded(full, below)
+            or (kinds[0] == {"word"} and len(top.cells) == 1)
+            or ((keyed or kinds[0] == {"word"}) and _is_numbered(full, below, periods))
+            or (keyed and _starts_typed([full]))
         )
     parted, sentence = after.number > top.number + 1, width == 1 and " " in str(top.cells[0])
     return (parted or sentence) and "number" not in kinds[1] and "word" in kinds[1]
+
+
+def _header_rows(rows: list[Row], kinds: list[set[str]], width: int) -> slice | None:
+    "Which of `rows` are the header, if the data begin with dates or numbers and it is of words."
+    typed = (i for i, k in enumerate(kinds) if "number" in k and _starts_typed([rows[i]]))
+    end = start = next(typed, 0)
+    while (  # The rows of words that stand together above the data
+        start
+        and (start == end or rows[start - 1].number + 1 == rows[start].number)
+        and kinds[start - 1] <= {"word", "missing"}
+        and kind_of(rows[start - 1].cells[0]) != "date"
+        and (len(rows[start - 1].cells) >= width or start == end)
+    ):
+        start -= 1
+    numeric = (
+        sum(kind_of(cell) == "number" for cell in row.cells) / len(row.cells)
+        for row in rows[:start]
+    )
+    if (
+        start == end
+        or width == 1
+        or any(share > 0.5 for share in numeric)
+        or any(_starts_typed([row]) for row in rows[:start])
+    ):
+        return None
+    full = [i for i in range(start, end) if len(rows[i].cells) >= width]
+    if full and len(rows[end - 1].cells) == 1:  # The index's name, in a row of its own
+        return slice(start, end)
+    dated = [i for i in full if role_of(as_name(rows[i].cells[0])) in ("time", "scenario")]
+    if dated:
+        return slice(dated[-1], end)
+    return (
+        slice(end - 1, end)
+        if full == [end - 1] or (full and rows[end - 1].cells[0] == "")
+        else None
+    )
+
+
+def _names(header: list[Row]) -> tuple[list[str], tuple[str, ...]]:
+    "The names and units in the rows of a header."
+    width = max(len(row.cells) for row in header)
+    levels = [[*map(as_name, row.cells), *[""] * (width - len(row.cells))] for row in header]
+    if len(header) == 1 or len(header[-1].cells) > 1:
+        return levels[0], tuple(" ".join(cells[1:]) for cells in zip(*levels, strict=True))
+    telling = [level for level in levels[:-1] if len(set(level[1:])) > 1] or levels[:1]
+    names = [" ".join(cells).strip() for cells in zip(*telling, strict=True)]
+    return [levels[-1][0], *names[1:]], ()
 
 # %% ../../nbs/api/files/layout.ipynb #067da776
 def find_layout(
     rows: list[Row],  # The first rows of a sheet
     header: bool | None,  # The user's word on whether there is one
     periods: bool = False,  # Whether the columns are expected to be periods
+    spaced: bool = False,  # Whether spaces part the cells, so that an empty first name is lost
 ) -> Layout:
     "Find the table among `rows`."
     kinds = [{kind_of(cell) for cell in row.cells[:12]} for row in rows[:100]]
@@ -121,11 +197,17 @@ def find_layout(
             "no row of numbers was found at the top. Check the file, or pass skip_rows."
         )
     width, start = max(widths, key=lambda size: (widths[size], size)), 0
+    for i, (row, after) in enumerate(pairwise(rows[: len(kinds)]) if spaced else []):
+        if kinds[i] == {"word"} and len(row.cells) + 1 == len(after.cells) == width:
+            rows = [*rows[:i], Row(row.number, ["", *row.cells]), *rows[i + 1 :]]
+    if header is not False and (found := _header_rows(rows, kinds, width)):
+        names, units = _names(rows[found])
+        return Layout(names, rows[found][-1].number + 1, len(names), (*rows[: found.start],), units)
     while start + 1 < len(kinds) and _is_title(rows[start:], kinds[start:], width, periods):
         start += 1
-    top, below = rows[start], rows[start + 1 :]
+    top, below, preamble = rows[start], rows[start + 1 :], tuple(rows[:start])
     if header is None:
         header = _is_worded(top, below) or _is_numbered(top, below, periods)
     if not header:
-        return Layout(None, top.number, max(width, len(top.cells)))
-    return Layout([as_name(cell) for cell in top.cells], top.number + 1, len(top.cells))
+        return Layout(None, top.number, max(width, len(top.cells)), preamble)
+    return Layout([*map(as_name, top.cells)], top.number + 1, len(top.cells), preamble)

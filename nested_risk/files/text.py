@@ -52,7 +52,7 @@ def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
             data = text.lstrip("\ufeff").encode()
     if b"\0" in data:
         raise ValueError(
-            "it is damaged, or is not CSV, TSV, xlsx, Parquet or .npy. Save it as one of those."
+            "it is damaged, or is not CSV, TSV, a workbook, Parquet or .npy. Save it as one."
         )
     if b"\n" not in data:
         data = data.replace(b"\r", b"\n")
@@ -92,6 +92,11 @@ def first_rows(data: bytes, skip_rows: int, decimal: str | None) -> tuple[list[R
     sample = list(islice(lines, 100))
     if not sample:
         raise ValueError("it is empty. Pass a file with rows of numbers.")
+    if re.match(r"(?i)\s*(<(\?xml|!doctype|html|table|meta|head)|mime-version)", sample[0]):
+        raise ValueError(
+            "it is a web page or XML, whatever its name. Open it in a spreadsheet, and save it as "
+            "xlsx or CSV."
+        )
     separator = _separator(sample, decimal)
     count = min(max(2**18 // max(map(len, sample)), 120), 5000)
     rows = rows_of(islice(_records(data, separator), skip_rows, skip_rows + count), skip_rows + 1)
