@@ -75,7 +75,7 @@ def test_a_history_of_prices_newest_first(run):
     prices = pd.Series(50 * np.exp(logs.cumsum()), pd.date_range("2000", periods=100, freq="MS"))
     prices[::-1].to_frame("close").assign(volume=7).to_csv("history.csv")
     line = f"{SMALL} --procedure standard --market black_scholes --history history.csv"
-    assert "history_column must be one of 'close', 'volume'" in run(line, 2).err
+    assert "--history-column must be one of 'close', 'volume'" in run(line, 2).err
     assert "--history-kind prices" in run(f"{line} --history-column close", 2).err
     run(f"{line} --history-column close --history-kind prices --out out")
     assert record("out/annuity.json")["result"]["inputs"]["problem"]["market"][

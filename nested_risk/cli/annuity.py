@@ -9,16 +9,21 @@ import inspect
 import re
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .._core.checks import Array, as_choice, as_count, refuse_where
+from .._core.checks import as_choice, as_count
 from .._core.display import rounded
 from .._core.streams import as_seed
-from .options import FILE_OPTIONS, Option, file_options, pick
+from nested_risk.cli.inputs import (
+    HISTORY_OPTIONS,
+    SCENARIO_FILE_OPTIONS,
+    read_returns,
+    read_scenario_file,
+    refuse_strays,
+)
+from .options import FILE_OPTIONS, Option, pick
 from .outputs import Report
 from ..risk import cvar, value_at_risk
 
@@ -36,7 +41,6 @@ _PROCESSES = {
     "nig": "NIG",
 }
 _METAMODELS = {name.lower(): name for name in ("DeltaNet", "MLR", "QPR", "FNN", "RNN", "LSTM")}
-_KINDS = ("prices", "factors", "returns", "log_returns")
 
 ANNUITY_OPTIONS = (
     Option("contract", "contract", ("gmwb", "gmmb"), "the guarantee", "gmwb"),
@@ -66,15 +70,11 @@ ANNUITY_OPTIONS = (
     Option("market", "start", float, "regime_switching: the first regime, 0, 1 or stationary"),
     Option("market", "parameters", dict, "a Levy process's parameters, in years"),
     Option("market", "period", float, "a Levy market's period in years (default 1/12)"),
-    Option("market", "history", Path, "fit the market to this file, or to 'us' monthly returns"),
-    Option("market", "history_kind", _KINDS, "what it holds (default log_returns)"),
-    Option("market", "history_column", str, "its column, if it has several"),
+    *HISTORY_OPTIONS,
     Option(
         "scenarios", "scenarios", float, "how many to draw (default 20000), or to use of a file"
     ),
-    Option("scenarios", "scenario_file", Path, "read them from this file"),
-    Option("scenarios", "kind", _KINDS, "what it holds (default prices)"),
-    Option("scenarios", "check", bool, "whether to refuse files that look like another kind"),
+    *SCENARIO_FILE_OPTIONS,
     Option("procedure", "procedure", ("two_stage", "single_stage", "standard"), "how", "two_stage"),
     Option("procedure", "metamodel", tuple(_METAMODELS), "what learns (default deltanet)"),
     Option(
@@ -105,7 +105,9 @@ def _call(function: Any, what: str, given: Mapping[str, Any], *first: Any) -> An
     for name in given:
         as_choice(f"Each setting of {what}", name, taken)
     if lacking := [name for name, p in taken.items() if p.default is p.empty and name not in given]:
-        raise ValueError(f"{what} needs {', '.join(lacking)}. Give them under parameters.")
+        raise ValueError(
+            f"{what} needs {', '.join(lacking)}. Give them with --parameters NAME=X,..."
+        )
     return function(*first, **given)
 
 
@@ -117,36 +119,11 @@ def _contract(settings: Mapping[str, Any]) -> Any:
     if "lapse" in given:
         given["lapse"] = (DynamicLapse if dynamic else StaticLapse)(given["lapse"])
     elif dynamic:
-        raise ValueError("dynamic_lapse needs base rates. Give lapse too, such as 0.005.")
+        raise ValueError("dynamic_lapse needs base rates. Give --lapse too, such as 0.005.")
     return _call(GMWB if settings["contract"] == "gmwb" else GMMB, settings["contract"], given)
 
 
-def _history(settings: Mapping[str, Any]) -> Array:
-    from nested_risk.files import read_table
-    from nested_risk.files.kinds import as_prices, likely_kinds
-    from nested_risk.simulation import us_monthly_returns
-
-    if settings["history"] == "us":
-        return us_monthly_returns().to_numpy()
-    table = read_table(settings["history"], **file_options(settings)).rename(columns=str)
-    only = table.columns[0] if table.shape[1] == 1 else None
-    series = table[as_choice("history_column", settings.get("history_column", only), table.columns)]
-    if series.index.get_level_values(0).dtype.kind == "M":  # The newest may come first
-        series = series.sort_index()
-    values, kind = series.to_numpy(), settings.get("history_kind", "log_returns")
-    if settings.get("check", True) and kind not in (likely := likely_kinds(values[None])):
-        remedy = f"Pass --history-kind {likely[0]}" if likely else "Divide them by 100"
-        raise ValueError(
-            f"history looks like {likely[0] if likely else 'percentages'}, not {kind}. {remedy}."
-        )
-    floor = {"returns": -1, "log_returns": -np.inf}.get(kind, 0)
-    refuse_where(
-        values <= floor, "history", values, f"be above {floor} as {kind}", "Correct that value."
-    )
-    return np.diff(np.log(as_prices(values[None], kind)[0]))
-
-
-def _market(settings: Mapping[str, Any]) -> Any:
+def _market(settings: Mapping[str, Any], log: Callable[[str], object]) -> Any:
     from nested_risk import levy
     from nested_risk.simulation import BlackScholes, LevyMarket, RegimeSwitching
 
@@ -158,23 +135,16 @@ def _market(settings: Mapping[str, Any]) -> Any:
     if "history" not in given:
         return _call(model, name, given)
     others = {key: value for key, value in given.items() if not key.startswith("history")}
-    return _call(model.fit, f"{name} fitted to a history", others, _history(settings))
+    return _call(model.fit, f"{name} fitted to a history", others, read_returns(settings, log))
 
 
-def _scenarios(settings: Mapping[str, Any], problem: Any, seed: int) -> Any:
-    from nested_risk.files import read_scenarios
-
+def _scenarios(
+    settings: Mapping[str, Any], problem: Any, seed: int, log: Callable[[str], object]
+) -> Any:
+    if "scenario_file" in settings:
+        return read_scenario_file(settings, log)
     count = as_count("scenarios", settings.get("scenarios", 20_000), at_least=2)
-    if "scenario_file" not in settings:
-        if "kind" in settings:
-            raise ValueError("kind describes a file. Give scenario_file too, or use history_kind.")
-        return problem.scenarios(count, seed)
-    read = read_scenarios(
-        settings["scenario_file"], **pick(settings, "kind", "check"), **file_options(settings)
-    )
-    if "scenarios" in settings and count > len(read):
-        raise ValueError(f"scenarios is {count:,}, but the file holds {len(read):,}. Leave it out.")
-    return read[:count] if "scenarios" in settings else read
+    return problem.scenarios(count, seed)
 
 # %% ../../nbs/api/cli/annuity.ipynb #4284e61b
 def run_annuity(settings: Mapping[str, Any]) -> Report:
@@ -183,11 +153,13 @@ def run_annuity(settings: Mapping[str, Any]) -> Report:
     from nested_risk.estimators.checkpoints import resumed_seed
     from nested_risk.simulation import HedgedAnnuity
 
+    refuse_strays(settings)
+    read: list[str] = []
     given, procedure = _section(settings, "procedure"), settings["procedure"]
     where = {name: given.pop(name) for name in ("device", "fresh_paths") if name in given}
-    problem = HedgedAnnuity(_contract(settings), _market(settings), **where)
+    problem = HedgedAnnuity(_contract(settings), _market(settings, read.append), **where)
     seed = given["seed"] = as_seed(resumed_seed(given.get("seed"), given.get("checkpoint")))
-    scenarios = _scenarios(settings, problem, seed)
+    scenarios = _scenarios(settings, problem, seed, read.append)
     if procedure != "standard":
         from nested_risk import metamodels
 
@@ -202,13 +174,16 @@ def run_annuity(settings: Mapping[str, Any]) -> Report:
     true = problem.solve().losses(scenarios)
     estimate = getattr(estimators, procedure)
     for unused in sorted(given.keys() - inspect.signature(estimate).parameters.keys()):
-        warnings.warn(f"the {procedure} procedure does not use {unused}.", stacklevel=1)
+        warnings.warn(
+            f"the {procedure} procedure does not use --{unused.replace('_', '-')}.", stacklevel=1
+        )
         del given[unused]
     result = estimate(problem, scenarios, **given)
 
     exact = {"value_at_risk": value_at_risk(true, result.level), "cvar": cvar(true, result.level)}
     shown = [rounded(value, result.cvar_stderr) for value in exact.values()]
     lines = [
+        *read,
         f"Contract: {_brief(problem.contract)}",
         f"Market: {_brief(problem.market)}",
         "",

@@ -9,18 +9,18 @@ import argparse
 import io
 import re
 import sys
-import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._core.display import AccuracyWarning
 from .._core.storage import package_version
 from .allocate import ALLOCATE_OPTIONS, run_allocate
 from .annuity import ANNUITY_OPTIONS, run_annuity
+from .messages import with_flags
 from .options import add_flags, gather, nearest
-from .outputs import digests, write_report
+from .outputs import check_folder, digests, write_report
 
 # %% auto #0
 __all__ = ['main']
@@ -92,24 +92,45 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         flags.losses = flags.file
     return flags
 
+# %% ../../nbs/api/cli/commands.ipynb #8ba860b2
+def _say(label: str, message: object) -> None:
+    print(f"nested-risk: {label}:", *str(message).split(), file=sys.stderr)
+
+
+def _compare(
+    record: Mapping[str, Any], config: Path, settings: Mapping[str, Any], files: Mapping[str, str]
+) -> None:
+    if record.get("version", package_version()) != package_version():
+        _say(
+            "warning",
+            f"{config} was made by version {record['version']}, and this is version "
+            f"{package_version()}. The numbers may differ.",
+        )
+    if "checkpoint" in record.get("settings", {}) and "checkpoint" not in settings:
+        _say(
+            "note",
+            "recomputing the run without its checkpoint. To resume from that, pass --checkpoint.",
+        )
+    for name, digest in record.get("files", {}).items():
+        if files.get(name) != digest:
+            _say("warning", f"{name} is not the file that {config} was made from.")
+
 
 def _run(flags: argparse.Namespace) -> None:
     _, options, run, stem = _COMMANDS[flags.command]
     settings, record = gather(flags.command, options, vars(flags), flags.config)
     if flags.out:  # Find out now, not after the run
-        if str((flags.out / f"{stem}.csv").resolve()) in settings.values():
-            raise ValueError(
-                f"--out {flags.out} would overwrite the input {stem}.csv. Name another folder."
-            )
-        flags.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=flags.out).close()
-    report = run(settings)
+        check_folder(flags.out, stem, settings)
     files = digests(settings)
-    for name, digest in record.get("files", {}).items():
-        if files.get(name) != digest:
-            warnings.warn(
-                f"{name} is not the file that {flags.config} was made from.", stacklevel=1
-            )
+    _compare(record, flags.config, settings, files)
+    spellings = {option.name: option.flag for option in options} | {"spacing": "--scenario-spacing"}
+    warnings.showwarning = lambda text, *rest, **more: _say(
+        "warning", with_flags(str(text), spellings)
+    )
+    try:
+        report = run(settings)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(with_flags(str(error), spellings)) from None
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     print(report.text, flush=True)
@@ -120,20 +141,15 @@ def _run(flags: argparse.Namespace) -> None:
 # %% ../../nbs/api/cli/commands.ipynb #ed783ddd
 def main(arguments: Sequence[str] | None = None) -> int:
     "Run `nested-risk` with these `arguments`, and return its exit status."
-
-    def say(label: str, message: object) -> None:
-        print(f"nested-risk: {label}:", *str(message).split(), file=sys.stderr)
-
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # The summary repeats them
-            warnings.showwarning = lambda message, *rest, **more: say("warning", message)
             _run(_parse(arguments))
     except KeyboardInterrupt:
-        say("stopped", "interrupted by Ctrl-C.")
+        _say("stopped", "interrupted by Ctrl-C.")
         return 130
     except OSError as error:
-        say(
+        _say(
             "error",
             f"{error.filename}: {error.strerror}. Check the path."
             if error.filename
@@ -141,6 +157,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return 2
     except (ValueError, TypeError, RuntimeError, ImportError, MemoryError) as error:
-        say("error", error)
+        _say("error", error)
         return 2
     return 0

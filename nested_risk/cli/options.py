@@ -124,24 +124,24 @@ def gather(
             f"{config} is a record of another command. Run nested-risk {record['command']}."
         )
     settings = {name: option.default for name, option in known.items()}
-    for folder, given in [
-        (config.parent if config else Path(), _flattened(content, known)),
-        (Path(), flags),
-    ]:
-        for name, value in given.items():
-            if name in known and value is not None:
-                settings[name] = _checked(known[name], value, folder)
+    if config:
+        for name, value in _flattened(content, known).items():
+            if value is not None and not (record and name == "checkpoint"):
+                settings[name] = _checked(known[name], name, value, config.parent)
+    for name, option in known.items():
+        if flags.get(name) is not None:
+            settings[name] = _checked(option, option.flag, flags[name], Path())
     return {name: value for name, value in settings.items() if value is not None}, record
 
 
-def _checked(option: Option, value: Any, folder: Path) -> Any:
+def _checked(option: Option, written: str, value: Any, folder: Path) -> Any:
     if isinstance(option.form, tuple):
-        return as_choice(option.name, str(value).lower().replace("-", "_"), option.form)
+        return as_choice(written, str(value).lower().replace("-", "_"), option.form)
     if option.form in (bool, dict, Path) and not isinstance(
         value, str if option.form is Path else option.form
     ):
         wanted = {bool: "true or false", dict: "a table of numbers", Path: "a path in quotes"}
-        raise ValueError(f"{option.name} must be {wanted[option.form]}, got {value!r}.")
+        raise ValueError(f"{written} must be {wanted[option.form]}, got {value!r}.")
     if option.form is Path and (option.name, value) != ("history", "us"):
         return str((folder / Path(value).expanduser()).resolve())
     return value
@@ -162,5 +162,5 @@ FILE_OPTIONS = (
 
 
 def file_options(settings: Mapping[str, Any]) -> dict[str, Any]:
-    "The keywords for `read_table` and `read_scenarios`."
+    "The keywords that every reader takes."
     return pick(settings, *(option.name for option in FILE_OPTIONS))

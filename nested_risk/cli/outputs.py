@@ -5,10 +5,16 @@
 # %% ../../nbs/api/cli/outputs.ipynb #c7ae0c3a
 from __future__ import annotations
 
+import csv
+import errno
 import hashlib
 import io
 import json
 import math
+import os
+import re
+import shutil
+import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # %% auto #0
-__all__ = ['Report', 'digests', 'as_csv', 'write_report']
+__all__ = ['Report', 'digests', 'as_csv', 'check_folder', 'write_together', 'write_report']
 
 # %% ../../nbs/api/cli/outputs.ipynb #593ff31e
 class Report(NamedTuple):
@@ -56,8 +62,61 @@ def as_csv(table: pd.DataFrame) -> bytes:
         risky = isinstance(label, str) and label.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
         return f"'{label}" if risky else label
 
-    text = table.rename(index=defused).to_csv(lineterminator="\r\n")
+    names = [name for name in [*table.index, *table.columns] if isinstance(name, str)]
+    splits = any(re.search(r"[;\t|]| [-=+@]", name) for name in names)
+    text = table.rename(index=defused, columns=defused).to_csv(
+        lineterminator="\r\n", quoting=csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
+    )
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+# %% ../../nbs/api/cli/outputs.ipynb #812fc070
+def check_folder(folder: Path, stem: str, settings: Mapping[str, Any]) -> None:
+    "Refuse a `folder` that cannot be written to, or whose files would replace an input."
+    if str((folder / f"{stem}.csv").resolve()) in settings.values():
+        raise ValueError(
+            f"--out {folder} would overwrite the input {stem}.csv. Name another folder."
+        )
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise ValueError(
+            f"--out {folder} cannot be written ({nearest}: {error.strerror}). Name another folder."
+        ) from None
+
+
+def write_together(folder: Path, contents: Mapping[str, bytes]) -> None:
+    "Write each of `contents` into `folder` under its name, or leave every file as it was."
+    folder.mkdir(parents=True, exist_ok=True)
+    drafts, name, begun = Path(tempfile.mkdtemp(dir=folder, prefix=".drafts-")), "", []
+    try:
+        for name, content in contents.items():
+            if (folder / name).is_dir():
+                raise IsADirectoryError(errno.EISDIR, "Is a directory")
+            write_atomically(drafts / name, content)
+            if (folder / name).exists():
+                shutil.copymode(folder / name, drafts / name)
+        for name in contents:
+            begun.append(name)
+            if os.path.lexists(folder / name):
+                os.replace(folder / name, drafts / f"{name}.old")
+            os.replace(drafts / name, folder / name)
+    except BaseException as error:
+        for moved in begun:
+            if os.path.lexists(old := drafts / f"{moved}.old"):
+                shutil.move(old, folder / moved)
+            elif not (drafts / moved).exists():
+                (folder / moved).unlink()
+        shutil.rmtree(drafts)  # Not reached if an earlier file could not be put back
+        if not isinstance(error, OSError):
+            raise
+        reason = os.strerror(error.errno) if error.errno else error
+        raise OSError(
+            error.errno,
+            f"Cannot write {folder / name}: {reason}. No file was changed. Mend that, or give "
+            "--out another folder.",
+        ) from None
+    shutil.rmtree(drafts)
 
 # %% ../../nbs/api/cli/outputs.ipynb #335dd12c
 def write_report(
@@ -92,6 +151,5 @@ def write_report(
         figure.savefig(picture, dpi=150)
         plt.close(figure)
         contents[f"{ending}.png"] = picture.getvalue()
-    for ending, content in contents.items():
-        write_atomically(folder / (stem + ending), content)
+    write_together(folder, {stem + ending: content for ending, content in contents.items()})
     return [folder / (stem + ending) for ending in contents]
