@@ -392,6 +392,8 @@ def test_preambles_and_headers_of_several_rows(saved, header, names):
     table = read_table(saved(header + CLEAN.partition("\n")[2]))
     assert table.to_numpy().tolist() == VALUES and list(table) == names
     assert table.index.name == "Date"
+    indented = "".join(f",{line}\n" for line in (header + CLEAN.partition("\n")[2]).splitlines())
+    assert read_table(saved(indented)).equals(table)
 
 
 def test_what_follows_the_table(saved):
@@ -503,6 +505,7 @@ MISREAD = {
         "prices",
         "once for each 'Fund'",
     ),
+    "uneven periods": (PRICES[[0, 1, 2, 3, 6, 12]].to_csv(), "prices", "between 3 and 6"),
     "long": (LONG.assign(Bonds=1.5).to_csv(index=False), "prices", "'Equity', 'Bonds'"),
     "long, odd names": (
         LONG.assign(b=1.5).to_csv(index=False, header=["Pfad", "Zeit", "Aktien", "Renten"]),
@@ -533,6 +536,15 @@ def test_columns_choose_among_scenarios(saved):
         (wide.to_csv(), wide.columns[:13]),
     ]:
         assert read_scenarios(saved(text), columns=columns).prices == pytest.approx(PRICES.values)
+
+
+def test_periods_are_put_in_the_order_of_their_names(saved):
+    named = PRICES.add_prefix("M")
+    dated = PRICES.set_axis(pd.date_range("2024", periods=13, freq="ME").astype(str), axis=1)
+    for frame in (named.sort_index(axis=1), named.iloc[:, ::-1], dated.iloc[:, ::-1]):
+        lines = []
+        found = read_scenarios(saved(frame.to_csv(index_label="Trial")), log=lines.append)
+        assert found.prices == pytest.approx(PRICES.values) and "sorted the columns" in lines[0]
 
 
 def test_a_doubtful_start_gets_a_warning(saved):

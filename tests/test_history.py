@@ -242,6 +242,7 @@ REFUSED = {
         "row 6, .* above 0",
     ),
     "word": (DAILY.astype(object).mask(DAYS[9] == DAYS, "x"), "row 11, .* 'x' is not a number"),
+    "error": (DAILY.astype(object).mask(np.arange(262) == 9, "#REF!"), "row 11, .*#REF!"),
     "lost point": (
         MONTHLY.assign(Price=PRICES * (1 + 99 * (ENDS[7] == ENDS))),
         "row 9, .* tenfold",

@@ -35,5 +35,5 @@ def with_flags(message: str, flags: Mapping[str, str]) -> str:
         switches = {"True": flags[name], "False": f"--no-{flags[name][2:]}", "[...]": flags[name]}
         return switches.get(value, f"{flags[name]} {value if ' ' in plain else plain}")
 
-    message = _PIECE.sub(written, message)
+    message = re.sub(r"^log_returns ", "the history's log returns ", _PIECE.sub(written, message))
     return re.sub(r"\bat index (\d+)\b", lambda at: f"at position {int(at[1]) + 1}", message)

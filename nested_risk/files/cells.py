@@ -59,6 +59,7 @@ _MISSING = re.compile(
     r"|[-–—.?]+|n\.?/?a\.?|<na>|nan|nat|null|none|nil|missing|[-+]?inf(inity)?|#.*[!?]|#n/?[av]|#+",
     re.I,
 )
+_SIMPLE = re.compile(r"-?\d{1,20}([.,]\d+)?")  # Most cells, which need no more thought
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"(\d{1,4}([-/.])(\d{1,2}|[^\W\d]{3,9})\2\d{1,4}|\d{4}[-/]\d{1,2}|\d{1,2}/\d{4}"
@@ -73,6 +74,8 @@ def kind_of(cell: Any) -> str:
     "One of `'number'`, `'date'`, `'word'`, `'missing'` and `'broken'`."
     if isinstance(cell, datetime.date):
         return "date" if cell == cell else "missing"  # NaT is unequal to itself
+    if isinstance(cell, str) and _SIMPLE.fullmatch(cell):
+        return "number"
     if any(math.isfinite(read_number(cell, decimal)) for decimal in ".,"):
         return "number"
     text = str(cell).strip()

@@ -112,7 +112,7 @@ def as_labels(sheet: Sheet, column: int) -> pd.Index:
         return pd.Index(cells)
     codes, distinct = pd.factorize(cells.fillna(""))
     texts = pd.Index([str(cell).strip() for cell in distinct])
-    if texts.str.fullmatch(r"-?(0|[1-9]\d{0,17})(\.0)?").all():
+    if all(re.fullmatch(r"-?(0|(?!0)\d{1,18})(\.0)?", text) for text in texts.tolist()):
         return pd.Index([int(text.removesuffix(".0")) for text in texts])[codes]
     if kind_of(texts[0]) == "date":
         with suppress(ValueError):

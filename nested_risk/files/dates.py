@@ -89,6 +89,14 @@ def _texts(cells: Any) -> list[str]:
     return texts
 
 
+def _shape(text: str) -> list[str]:
+    "Which parts of a plain date, or of a form, are the full year and the month's name."
+    return [
+        "year" if re.fullmatch(r"%Y|\d{4}", part) else "name" if part in ("%b", *_MONTHS) else ""
+        for part in text.split()
+    ]
+
+
 def _in_one_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     "Two-digit years are read as 1969 to 2068. Rejoin a history that starts before 1969."
     years = np.unique(dates.year)
@@ -121,8 +129,7 @@ def as_dates(
     else:
         parts, times = zip(*map(_plain, texts), strict=True)
         plain, seconds = pd.Index(parts), np.array(times)
-        some = plain[:: 1 + len(plain) // 10]
-        forms = [f for f in _FORMS if pd.to_datetime(some, format=f, errors="coerce").notna().any()]
+        forms = [form for form in _FORMS if any(_shape(text) == _shape(form) for text in parts[:5])]
     tried = {f: pd.to_datetime(plain, format=f, errors="coerce") for f in forms or _FORMS[:1]}
     readings = {
         form: (_in_one_century(dates) if "%y" in form else dates).tz_localize(None)

@@ -48,7 +48,10 @@ def _column(sheet: Sheet, labels: list[int], column: str | int | None, kind: str
 def _is_missing(sheet: Sheet, column: int, kind: str) -> Array:
     values = sheet.parsed(column)
     missing = np.isnan(values)
-    missing[missing] = [kind_of(cell) == "missing" for cell in sheet.body[column][missing]]
+    missing[missing] = [  # A spreadsheet's errors, such as #DIV/0!, are no holidays
+        kind_of(cell) == "missing" and not str(cell).endswith(("!", "#"))
+        for cell in sheet.body[column][missing]
+    ]
     return missing | (np.isin(values, (-99.99, -999)) & (kind in KINDS[2:]))  # French's marks
 
 
@@ -228,7 +231,7 @@ def read_history(
         labels = label_columns(found)
         used = _column(found, labels, column, kind)
         dates, dated_by = find_dates(found, [j for j in labels if j != used], date_format)
-        rows, span, step = found, "undated, so taken as they stand", SPACINGS[spacing or "yearly"]
+        rows, span, step = found, "undated and taken as they stand", SPACINGS[spacing or "yearly"]
         if dates is not None:
             (rows, dates), span = _in_order(found, dates), span_of(dates)
             within = _within_values(rows, used, kind)
@@ -247,7 +250,7 @@ def read_history(
                     raise ValueError(_too_coarse(spacing_of(step), spacing))
                 start = dates[0] if len(dates) > len(returns) else None
                 returns = _at_period_ends(found, returns, start, step, spacing)
-    report(found, path, log, span, [used], dated_by)
+    report(found, path, log, f"{span}, of {kind}", [used], dated_by)
     return returns.rename("log_return").rename_axis(None if dates is None else "date")
 
 

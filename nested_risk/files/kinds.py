@@ -77,7 +77,7 @@ def as_prices(values: Array, kind: str) -> Array:
     return prices.T
 
 # %% ../../nbs/api/files/kinds.ipynb #e4a03162
-_PERCENT = re.compile(r"[(\[] ?(in )?%|in %|per ?cent|(?<![a-z])pct(?![a-z])", re.I)
+_PERCENT = re.compile(r"[(\[] ?(in )?%|in %|per ?cent(?!ile)|(?<![a-z])pct(?![a-z])", re.I)
 _FRENCH = re.compile(r"This file was created (by|using) .*(CRSP|Bloomberg) database")
 
 
@@ -111,5 +111,7 @@ def as_fractions(
                 f"it says that {name.strip()!r} is in percent, but values from {values.min():.4g} "
                 f"to {values.max():.4g} could be fractions. Pass percent=True or percent=False."
             )
+    if kind == "log_returns" and _FRENCH.search(title):
+        sheet.cautions.append("French's files hold simple returns, not logs. Pass kind='returns'.")
     sheet.notes.append("read the values as percentages")
     return values / 100

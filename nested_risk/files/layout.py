@@ -138,49 +138,37 @@ def _is_title(rows: list[Row], kinds: list[set[str]], width: int, periods: bool)
 
 def _header_rows(rows: list[Row], kinds: list[set[str]], width: int) -> slice | None:
     "Which of `rows` are the header, if the data begin with dates or numbers and it is of words."
-    typed = (i for i, k in enumerate(kinds) if "number" in k and _starts_typed([rows[i]]))
-    end = start = next(typed, 0)
+    end = next((i for i, k in enumerate(kinds) if "number" in k and _starts_typed([rows[i]])), 0)
+    while end and "date" in kinds[end - 1] <= {"date", "missing"}:  # Days with no value
+        end -= 1
+    start = end
     while (  # The rows of words that stand together above the data
         start
-        and (start == end or rows[start - 1].number + 1 == rows[start].number)
         and kinds[start - 1] <= {"word", "missing"}
-        and kind_of(rows[start - 1].cells[0]) != "date"
-        and (len(rows[start - 1].cells) >= width or start == end)
+        and (start == end or rows[start - 1].number + 1 == rows[start].number)
+        and (start == end or len(rows[start - 1].cells) >= width)
     ):
         start -= 1
-    numeric = (
-        sum(kind_of(cell) == "number" for cell in row.cells) / len(row.cells)
-        for row in rows[:start]
-    )
-    if (
-        start == end
-        or width == 1
-        or any(share > 0.5 for share in numeric)
-        or any(_starts_typed([row]) for row in rows[:start])
-    ):
-        return None
     full = [i for i in range(start, end) if len(rows[i].cells) >= width]
-    if full and len(rows[end - 1].cells) == 1:  # The index's name, in a row of its own
+    above = ([kind_of(cell) == "number" for cell in row.cells] for row in rows[:start])
+    if not full or width == 1 or any(2 * sum(numbers) > len(numbers) for numbers in above):
+        return None
+    if len(rows[end - 1].cells) == 1:  # The index's name, in a row of its own
         return slice(start, end)
-    dated = [i for i in full if role_of(as_name(rows[i].cells[0])) in ("time", "scenario")]
-    if dated:
-        return slice(dated[-1], end)
-    return (
-        slice(end - 1, end)
-        if full == [end - 1] or (full and rows[end - 1].cells[0] == "")
-        else None
-    )
+    if named := [i for i in full if role_of(as_name(rows[i].cells[0])) in ("time", "scenario")]:
+        return slice(named[-1], end)
+    return slice(end - 1, end) if full == [end - 1] or rows[end - 1].cells[0] == "" else None
 
 
-def _names(header: list[Row]) -> tuple[list[str], tuple[str, ...]]:
+def _names(header: list[Row]) -> tuple[list[str], list[str]]:
     "The names and units in the rows of a header."
     width = max(len(row.cells) for row in header)
     levels = [[*map(as_name, row.cells), *[""] * (width - len(row.cells))] for row in header]
     if len(header) == 1 or len(header[-1].cells) > 1:
-        return levels[0], tuple(" ".join(cells[1:]) for cells in zip(*levels, strict=True))
+        return levels[0], [" ".join(cells[1:]) for cells in zip(*levels, strict=True)]
     telling = [level for level in levels[:-1] if len(set(level[1:])) > 1] or levels[:1]
     names = [" ".join(cells).strip() for cells in zip(*telling, strict=True)]
-    return [levels[-1][0], *names[1:]], ()
+    return [levels[-1][0], *names[1:]], []
 
 # %% ../../nbs/api/files/layout.ipynb #067da776
 def find_layout(
@@ -200,9 +188,12 @@ def find_layout(
     for i, (row, after) in enumerate(pairwise(rows[: len(kinds)]) if spaced else []):
         if kinds[i] == {"word"} and len(row.cells) + 1 == len(after.cells) == width:
             rows = [*rows[:i], Row(row.number, ["", *row.cells]), *rows[i + 1 :]]
-    if header is not False and (found := _header_rows(rows, kinds, width)):
-        names, units = _names(rows[found])
-        return Layout(names, rows[found][-1].number + 1, len(names), (*rows[: found.start],), units)
+    margin = min(len([*takewhile(lambda cell: cell == "", row.cells)]) for row in rows)
+    flush = [Row(row.number, row.cells[margin:]) for row in rows[: len(kinds)]]
+    if header is not False and (found := _header_rows(flush, kinds, width - margin)):
+        names, units = ([""] * margin + part for part in _names(flush[found]))
+        first, preamble = rows[found][-1].number + 1, tuple(rows[: found.start])
+        return Layout(names, first, len(names), preamble, tuple(units))
     while start + 1 < len(kinds) and _is_title(rows[start:], kinds[start:], width, periods):
         start += 1
     top, below, preamble = rows[start], rows[start + 1 :], tuple(rows[:start])

@@ -51,6 +51,22 @@ _UNITS = {
 }
 
 
+def _shown(period: object) -> str:
+    return f"{period:g}" if isinstance(period, float) else str(period).removesuffix(" 00:00:00")
+
+
+def _refuse_gaps(periods: Any, remedy: str) -> None:
+    dated = isinstance(periods, pd.DatetimeIndex)
+    steps = steps_of(periods) if dated else np.diff(periods)
+    least = steps.min(initial=np.inf)
+    weekends = dated and least < 2
+    for gap in np.flatnonzero(steps > (5 if weekends else 1.5) * least)[:1]:
+        raise ValueError(
+            f"every scenario is missing the periods between {_shown(periods[gap])} and "
+            f"{_shown(periods[gap + 1])}. {remedy}"
+        )
+
+
 def _timing(periods: Any, name: str, source: str) -> tuple[float | None, str]:
     if len(set(periods)) < 2:
         return None, ""
@@ -133,18 +149,35 @@ def _period_columns(sheet: Sheet, labels: list[int], kind: str) -> tuple[list[in
     return used, labels
 
 
-def _header_timing(sheet: Sheet, used: list[int]) -> tuple[float | None, str]:
-    names = [sheet.name(j) for j in used[-13:] if j != used[0]] if sheet.names else []
+def _header_periods(sheet: Sheet, used: list[int]) -> pd.Index | None:
+    "The dates or numbers in the names of the `used` columns, if each has one of its own."
+    names = [sheet.name(j) for j in used] if sheet.names else []
     if len(names) < 2 or len({*map(_stem, names)}) > 1:
-        return None, ""
-    source = f"the header ({listed(names[-2:])})"
+        return None
+    figures = [re.sub(r"^\D+|\D+$", "", name).replace(",", ".") for name in names]
+    periods = pd.Index([read_number(text, ".") for text in figures])
     with suppress(ValueError):
-        if kind_of(names[0]) == "date" or re.fullmatch(r"20\d{4}(\d\d)?", names[0]):
-            return _timing(as_dates(names), "", source)
-    times = np.array(
-        [read_number(re.sub(r"^\D+|\D+$", "", name).replace(",", "."), ".") for name in names]
-    )
-    return _timing(times, _stem(names[0]), source) if np.all(np.diff(times) > 0) else (None, "")
+        if kind_of(names[0]) == "date":
+            periods = as_dates(names)
+        elif all(re.fullmatch(r"(19|20)\d\d\.?(0[1-9]|1[0-2])(\d\d)?", text) for text in figures):
+            periods = as_dates(figures)
+    return None if periods.hasnans or periods.has_duplicates else periods
+
+
+def _in_time_order(
+    sheet: Sheet, used: list[int], chosen: bool
+) -> tuple[list[int], float | None, str]:
+    "The `used` columns in the order of their names, unless they were `chosen`, and their timing."
+    start = int(len({_stem(sheet.name(j)) for j in used[:2]}) > 1)  # Such as "Today"
+    if (periods := _header_periods(sheet, used[start:])) is None:
+        return used, None, ""
+    if not chosen:
+        if not periods.is_monotonic_increasing:
+            used = used[:start] + [used[start + i] for i in periods.argsort()]
+            sheet.notes.append("sorted the columns by period")
+        _refuse_gaps(periods.sort_values(), "Add them, or choose others with columns=[...].")
+    names = [sheet.name(j) for j in used[-2:]]
+    return used, *_timing(periods.sort_values(), _stem(names[0]), f"the header ({listed(names)})")
 
 # %% ../../nbs/api/files/shapes.ipynb #ad1645b6
 def read_wide(sheet: Sheet, kind: str, columns: Columns | None) -> Paths:
@@ -169,10 +202,9 @@ def read_wide(sheet: Sheet, kind: str, columns: Columns | None) -> Paths:
                 f"{sheet.where(int(again.argmax()), j)}: each scenario appears once for each "
                 f"{sheet.name(funds[0])!r}. Keep the rows of one."
             )
+    used, days, source = _in_time_order(sheet, used, chosen=columns is not None)
     values = sheet.numbers(used)
-    return Paths(
-        values, lambda i, j: sheet.where(i, used[j]), used, labels, *_header_timing(sheet, used)
-    )
+    return Paths(values, lambda i, j: sheet.where(i, used[j]), used, labels, days, source)
 
 # %% ../../nbs/api/files/shapes.ipynb #46572b09
 def _keys(sheet: Sheet) -> list[int] | None:
@@ -255,13 +287,7 @@ def read_long(sheet: Sheet, columns: list[int]) -> Paths:
             f"{sheet.where(int(np.argmax(rows == row)), columns[0])}: scenario {ids[row]} is "
             f"missing period {_shown(periods[lacking])}. Add that row, or delete the scenario."
         )
-    gaps = np.diff(np.asarray(periods)).astype(float)
-    daily = periods.dtype.kind == "M" and np.any(steps_of(periods) < 2)  # With weekends
-    for gap in np.flatnonzero(gaps > (5 if daily else 1.5) * gaps.min(initial=np.inf))[:1]:
-        raise ValueError(
-            f"every scenario is missing the periods between {_shown(periods[gap])} and "
-            f"{_shown(periods[gap + 1])}. Add them."
-        )
+    _refuse_gaps(periods, "Add them.")
     positions = np.argsort(cells).reshape(len(ids), len(periods))
     if not np.all(np.diff(positions.ravel()) > 0):
         sheet.notes.append("sorted the rows by scenario and period")
@@ -274,7 +300,3 @@ def read_long(sheet: Sheet, columns: list[int]) -> Paths:
         columns[:2],
         *timing,
     )
-
-
-def _shown(period: object) -> str:
-    return f"{period:g}" if isinstance(period, float) else str(period)
