@@ -1,4 +1,7 @@
+import csv
+import errno
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +11,7 @@ import pandas as pd
 import pytest
 
 from nested_risk.cli import main
+from nested_risk.cli.outputs import as_csv, write_together
 from nested_risk.estimators import standard
 from nested_risk.msrm import QuadraticLoss, allocate
 from nested_risk.simulation import GMMB, BlackScholes, DynamicLapse, HedgedAnnuity
@@ -78,9 +82,91 @@ def test_a_history_of_prices_newest_first(run):
     assert "--history-column must be one of 'close', 'volume'" in run(line, 2).err
     assert "--history-kind prices" in run(f"{line} --history-column close", 2).err
     run(f"{line} --history-column close --history-kind prices --out out")
-    assert record("out/annuity.json")["result"]["inputs"]["problem"]["market"][
-        "mean"
-    ] == pytest.approx(logs[1:].mean())
+    assert fitted_mean() == pytest.approx(logs[1:].mean())
+
+
+def fitted_mean(path="out/annuity.json"):
+    return record(path)["result"]["inputs"]["problem"]["market"]["mean"]
+
+
+def test_a_daily_history_is_fitted_at_the_spacing_meant(run):
+    days = pd.bdate_range("2019-12-31", "2021-12-31")
+    logs = np.random.default_rng(1).normal(0, 0.01, len(days)).cumsum()
+    pd.Series(100 * np.exp(logs), days, name="close").to_csv("daily.csv")
+    line = f"{SMALL} --procedure standard --market black_scholes --history daily.csv"
+    for flags, count, warning in [
+        ("", 24, ""),
+        ("--rate 0.0001", len(days) - 1, "rows are daily"),
+        ("--rate 0.006 --history-spacing quarterly", 8, "only 8 returns"),
+    ]:
+        shown = run(f"{line} --history-kind prices {flags} --out out")
+        assert fitted_mean() == pytest.approx((logs[-1] - logs[0]) / count)
+        assert warning in shown.err and shown.err.count("warning") == bool(warning)
+        assert shown.out.startswith("Read daily.csv: 524 rows, 2019-12-31 to 2021-12-31, daily")
+
+
+def test_a_long_file_of_years(run):
+    returns = pd.DataFrame(np.random.default_rng(1).normal(0, 0.1, (700, 12)))
+    long = returns.stack().rename_axis(["Trial", "Year"]).to_frame("Equity").assign(Cash=0.01)
+    long.to_csv("long.csv")
+    line = f"{SMALL} --procedure standard --scenario-file long.csv --kind log_returns"
+    assert "'Equity', 'Cash'. Choose one, as in --columns Equity" in run(line, 2).err
+    shown = run(f"{line} --columns Equity")
+    assert "'Year' its periods are yearly" in shown.err and "--scenario-spacing yearly" in shown.err
+    for part in ("700 scenarios of 12 periods", "left out 'Cash'", "Only the first 600"):
+        assert part in shown.out.splitlines()[0]
+    assert "warning" not in run(f"{line} --columns Equity --scenario-spacing yearly").err
+
+
+def test_a_repeat_recomputes_and_names_another_version(run):
+    first = run(f"{SMALL} --procedure standard --checkpoint work --out work/results").out
+    stored = record("work/results/annuity.json")
+    Path("old.json").write_text(json.dumps(stored | {"version": "0.0.1"}))
+    for file in Path("work").glob("*.npz"):
+        file.unlink()
+    shown = run("annuity --config old.json")
+    assert first.startswith(shown.out) and not list(Path("work").glob("*.npz"))
+    assert "made by version 0.0.1" in shown.err and "recomputing" in shown.err
+
+
+def test_out_is_all_or_nothing(run):
+    Path("out/allocation_convergence.png").mkdir(parents=True)
+    Path("out/allocation.csv").write_text("earlier")
+    assert "convergence.png: Is a directory" in run("allocate losses.csv --out out", 2).err
+    assert Path("out/allocation.csv").read_text() == "earlier" and len(os.listdir("out")) == 2
+
+
+@pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "full"), KeyboardInterrupt()], ids=repr)
+def test_earlier_files_are_put_back_whichever_step_fails(tmp_path, monkeypatch, error):
+    earlier, contents = {"a": b"1", "c": b"3"}, {"a": b"4", "b": b"5", "c": b"6"}
+    for name, content in earlier.items():
+        (tmp_path / name).write_bytes(content)
+    (tmp_path / "a").chmod(0o600)
+    replace = os.replace
+    for step in range(20):
+        calls = iter(range(99))
+
+        def failing(*paths, calls=calls, step=step):
+            if next(calls) == step:
+                raise error
+            replace(*paths)
+
+        monkeypatch.setattr(os, "replace", failing)
+        try:
+            write_together(tmp_path, contents)
+            break
+        except type(error):
+            assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == earlier
+    assert step >= 5 and {path.name: path.read_bytes() for path in tmp_path.iterdir()} == contents
+    assert (tmp_path / "a").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("label", ["x;=1+1", "x\t=1+1", "x,=1+1", 'x";=1+1', "x\n=1+1", "x =1+1"])
+@pytest.mark.parametrize("separator", ",;\t ")
+def test_a_label_is_text_in_every_locale(label, separator):
+    text = as_csv(pd.DataFrame({"capital": [1.5]}, index=[label])).decode()
+    _, row = csv.reader(text.splitlines(keepends=True), delimiter=separator)
+    assert row[0].startswith(label) and not any(cell.startswith("=") for cell in row)
 
 
 def test_a_checkpoint_resumes_without_a_seed(run):
@@ -117,7 +203,17 @@ def test_allocate(run):
         (f"{SMALL} --level 95", "", "Write 95% as 0.95"),
         ("annuity --periods many", "", "periods must be a whole number"),
         ("annuity --metamodel lsmt", "", "Did you mean 'lstm'?"),
-        ("annuity --guarantee 0.9", "", "got 'guarantee'"),
+        ("annuity --guarantee 0.9", "", "Leave out --guarantee"),
+        (f"{SMALL} --procedure standard --n-inner 0", "", "--n-inner must be"),
+        ("annuity --periods 2 --lapse 0.1,2", "", "got 2.0 at position 2"),
+        ("annuity --history-kind prices", "", "Give --history too"),
+        ("annuity --history us --percent", "", "or use --history-percent"),
+        ("annuity --history us --history-spacing daily", "", "us is monthly"),
+        ("annuity --history c --history-kind prices", "p\n9\n8\n0\n7", "row 4, column 1"),
+        ("annuity --history c", "r\n0.01\n-0.02\n" + "0\n" * 12, "history's log returns"),
+        ("annuity --scenario-file c", "0.1,-0.1\n-0.1,0", "--kind log_returns, or --no-check"),
+        ("allocate c", "a;b\n1.234;2", "Pass --decimal '.' or --decimal ','."),
+        ("allocate c", "0,1,2\n3,4,5", "Pass --header or --no-header."),
         ("annuity --market nig", "", "needs alpha, beta, delta"),
         ("annuity --scenario-file absent.csv", "", "absent.csv: No such file"),
         ("annuity --out losses.csv", "", "losses.csv"),

@@ -547,6 +547,13 @@ def test_periods_are_put_in_the_order_of_their_names(saved):
         assert found.prices == pytest.approx(PRICES.values) and "sorted the columns" in lines[0]
 
 
+def test_a_flat_first_scenario_is_read_with_a_warning(saved):
+    returns = PATHS.iloc[:, 1:].mul(np.arange(30) > 0, axis=0)
+    with pytest.warns(UserWarning, match="transposed"):
+        found = read_scenarios(saved(bare(returns)), "returns")
+    assert found.growth() == pytest.approx(1 + returns.values)
+
+
 def test_a_doubtful_start_gets_a_warning(saved):
     for frame, message in [
         (PRICES.iloc[:, 1:], "start from different prices"),

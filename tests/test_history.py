@@ -65,6 +65,8 @@ def test_dates_need_no_telling_name(read, spelling):
     frame = MONTHLY.assign(Date=SPELLINGS[spelling](ENDS))[::-1]
     for header in (False, ["", "Price"], ["Stichtag", "Price"]):
         assert read(frame.to_csv(index=False, header=header)) == pytest.approx(LOGS)
+    with pytest.raises(ValueError, match="appears twice"):
+        read(frame.loc[frame.index.repeat(2)].to_csv(index=False, header=["", "Price"]))
 
 
 def test_other_ways_to_date_rows(read, tmp_path):

@@ -102,7 +102,11 @@ def _section(settings: Mapping[str, Any], section: str) -> dict[str, Any]:
 def _call(function: Any, what: str, given: Mapping[str, Any], *first: Any) -> Any:
     "`function(*first, **given)`, refusing by name what it does not take or cannot do without."
     taken = dict(list(inspect.signature(function).parameters.items())[len(first) :])
+    flags = {option.name: option.flag for option in ANNUITY_OPTIONS}
     for name in given:
+        if name not in taken and name in flags:
+            takes = ", ".join(flags.get(other, other) for other in taken)
+            raise ValueError(f"{what} takes {takes}, but got {name!r}. Leave out {flags[name]}.")
         as_choice(f"Each setting of {what}", name, taken)
     if lacking := [name for name, p in taken.items() if p.default is p.empty and name not in given]:
         raise ValueError(

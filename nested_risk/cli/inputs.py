@@ -163,4 +163,4 @@ def read_scenario_file(settings: Mapping[str, Any], log: Callable[[str], object]
             f"--scenarios is {count:,}, but the file holds {len(read):,}. Leave it out."
         )
     log(lines[0] + f" Only the first {count:,} scenarios are used." * (count < len(read)))
-    return read[:count]
+    return read[:count] if count < len(read) else read

@@ -17,7 +17,7 @@ _PIECE = re.compile(
     r"""|(?<![\w/\\.-])(?P<name>[a-z_]+)"""
     r"""(?:=(?P<value>'[^']*'|"[^"]*"|\[\.\.\.\]|[\w.+-]*\w)|(?![\w/\\-]|\.\w))"""
 )
-_SUBJECT = re.compile(r" (must|is|are|needs|does|has|of|and) ")
+_SUBJECT = re.compile(r" (must|is|needs|does|has|rates) ")
 
 
 def with_flags(message: str, flags: Mapping[str, str]) -> str:
@@ -32,8 +32,9 @@ def with_flags(message: str, flags: Mapping[str, str]) -> str:
             subject = opens and _SUBJECT.match(message, piece.end())
             return flags[name] if subject or "_" in name else name
         plain = value.strip("'\"")
+        bare = re.fullmatch(r"[\w.:+-]*\w", plain)
         switches = {"True": flags[name], "False": f"--no-{flags[name][2:]}", "[...]": flags[name]}
-        return switches.get(value, f"{flags[name]} {value if ' ' in plain else plain}")
+        return switches.get(value, f"{flags[name]} {plain if bare else value}")
 
     message = re.sub(r"^log_returns ", "the history's log returns ", _PIECE.sub(written, message))
     return re.sub(r"\bat index (\d+)\b", lambda at: f"at position {int(at[1]) + 1}", message)

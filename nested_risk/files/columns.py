@@ -16,7 +16,7 @@ import pandas as pd
 
 from .._core.checks import Array, as_choice
 from .cells import kind_of
-from .dates import as_dates, steps_of
+from .dates import SPACINGS, as_dates, spacing_of, steps_of
 from .grid import Sheet, listed
 
 # %% auto #0
@@ -53,23 +53,20 @@ def _is_named_label(sheet: Sheet, column: int, labels: list[int]) -> bool:
 
 def _is_run_of_dates(sheet: Sheet, column: int) -> bool:
     top = Sheet(None, sheet.body[[column]].head(40), sheet.decimal).parsed(column)
-    if len(top) < 5 or not (top.min() > 1800 and np.all(top % 1 == 0) and _runs_one_way(top)):
+    if not (top.min() > 1800 and np.all(top % 1 == 0) and len(distinct := pd.unique(top)) > 2):
+        return False
+    if all(re.fullmatch(r"(18|19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", f"{x:.0f}") for x in top):
+        return True
+    plausible = top[0] < 2100 or 20_000 < top[0] < 60_000 or top[0] > 1e8
+    if len(distinct) < 5 or not plausible or not _runs_one_way(distinct):
         return False
     try:
-        steps = np.abs(steps_of(as_dates(top)))
+        steps = np.abs(steps_of(as_dates(distinct)))
     except ValueError:
         return False
     # Whole prices can rise steadily too, but not by the calendar's steps.
-    calendar = (
-        (steps <= 7) | (abs(steps - 30.5) < 4) | (abs(steps - 91) < 4) | (abs(steps - 365) < 4)
-    )
-    plausible = 1800 < top[0] < 2100 or 20_000 < top[0] < 60_000 or top[0] > 180_000
-    return bool(
-        plausible
-        and steps.min() >= 1
-        and calendar.mean() > 0.9
-        and np.mean(steps < 1.5 * steps.min()) > 0.6
-    )
+    usual = np.median(steps)
+    return bool(spacing_of(usual) in SPACINGS and np.mean(np.abs(steps / usual - 1) < 0.15) > 0.7)
 
 # %% ../../nbs/api/files/columns.ipynb #85a6d094
 def label_columns(sheet: Sheet, dates: bool = True) -> list[int]:
@@ -110,8 +107,8 @@ def as_labels(sheet: Sheet, column: int) -> pd.Index:
     cells = sheet.body[column]
     if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.PeriodDtype):
         return pd.Index(cells)
-    codes, distinct = pd.factorize(cells.fillna(""))
-    texts = pd.Index([str(cell).strip() for cell in distinct])
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    texts = pd.Index(["" if pd.isna(cell) else str(cell).strip() for cell in distinct.tolist()])
     if all(re.fullmatch(r"-?(0|(?!0)\d{1,18})(\.0)?", text) for text in texts.tolist()):
         return pd.Index([int(text.removesuffix(".0")) for text in texts])[codes]
     if kind_of(texts[0]) == "date":
@@ -166,6 +163,8 @@ def find_dates(
         claim = len(group) > 1 or named or _claims_dates(sheet, group[0])
         if claim is not False and (cells.nunique() > 1 or len(cells) == 1 or len(labels) == 1):
             try:
+                if not claim:  # Most such columns are words, which a few cells show at no cost
+                    as_dates(cells.drop_duplicates().head(100), date_format=date_format)
                 return as_dates(cells, partial(sheet.where, column=group[0]), date_format), [*group]
             except ValueError:
                 if claim:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ _MONTHS = {
 }
 _FILLERS = re.compile(r"st|nd|rd|th|of|de|er|m|[年月日년월일]|(mon|tue|wed|thu|fri|sat|sun).*")
 _TIME = re.compile(r"[ t_,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?.*$")
+_ISO = r"\d{4}-\d\d-\d\d([ T][\d:.]+)?"
 _FORMS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d"),
     *("%Y %b %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y"),
@@ -123,6 +125,9 @@ def as_dates(
 ) -> pd.DatetimeIndex:
     "A column of cells as dates, all read in the same way."
     codes, distinct = pd.factorize(pd.Series(cells), use_na_sentinel=False)
+    if not date_format and distinct.astype(str).str.fullmatch(_ISO, na=False).all():
+        with suppress(ValueError):  # The usual spelling needs none of the slow work below
+            return pd.to_datetime(distinct, format="ISO8601")[codes]
     texts, seconds = _texts(distinct), np.zeros(len(distinct))
     if date_format:
         forms, plain = [date_format], pd.Index([str(cell).strip() for cell in distinct])

@@ -92,7 +92,9 @@ def _is_numbered(row: Row, below: list[Row], periods: bool) -> bool:
     if periods and _is_time_grid(cells) and not _is_time_grid(below[0].cells[labelled:end]):
         return True
     if any(  # A name stands above a number or a date
-        row.cells[j] and j < len(other.cells) and kind_of(other.cells[j]) in ("number", "date")
+        (row.cells[j] or (periods and values[0] == 0 and all(map(_is_whole, cells))))
+        and j < len(other.cells)
+        and kind_of(other.cells[j]) in ("number", "date")
         for j in [*range(labelled), *range(end, len(row.cells))]
         for other in below[:2]
     ):

@@ -23,21 +23,24 @@ from ..simulation import Scenarios
 __all__ = ['read_scenarios']
 
 # %% ../../nbs/api/files/scenarios.ipynb #d5c3f8d4
-def _check_orientation(values: Array, kind: str) -> None:
+def _check_orientation(sheet: Sheet, values: Array, kind: str) -> None:
     if min(values.shape) < 3 or np.ptp(values[:, 0]) == 0:
         return
     corner = values[:300, :300]
-    transposed = np.ptp(values[0]) == 0 and np.ptp(values[1:], axis=1).min() > 0
-    if kind != "prices":  # One flat scenario is a base case, unless it is flat at the start
-        transposed &= values[0, 0] == (kind == "factors") and values.shape[1] > values.shape[0]
+    transposed = np.ptp(values[0]) == 0 and np.ptp(corner[1:], axis=1).min() > 0
+    if kind != "prices":
+        transposed &= values[0, 0] == (kind == "factors")
     elif not transposed and min(values.shape) >= 5 and corner.min() > 0:
         down, along = (np.median(np.abs(np.diff(np.log(corner), axis=axis))) for axis in (0, 1))
         transposed = along > 1.5 * down > 0
-    if transposed:
-        raise ValueError(
-            "it looks transposed, with one scenario a column. Transpose it so that each row is a "
-            "scenario, or pass check=False if you are sure."
-        )
+    message = (
+        "it looks transposed, with one scenario a column. Transpose it so that each row is a "
+        "scenario, or pass check=False if you are sure."
+    )
+    if transposed and kind != "prices" and values.shape[0] >= values.shape[1]:
+        sheet.cautions.append(message)  # Its first row may be a scenario in which nothing moves
+    elif transposed:
+        raise ValueError(message)
 
 
 def _check_moves(sheet: Sheet, paths: Paths, prices: Array, kind: str) -> None:
@@ -96,7 +99,7 @@ def read_scenarios(
         paths = read_long(found, long) if long else read_wide(found, kind, columns)
         values = as_fractions(paths.values, found, paths.used, kind, percent)
         if check:
-            _check_orientation(values, kind)
+            _check_orientation(found, values, kind)
             check_kind(values, kind)
         check_floor(values, kind, paths.where)
         prices = as_prices(values, kind)

@@ -106,9 +106,7 @@ def _is_id(sheet: Sheet, column: int, neighbour: int, kind: str) -> bool:
 
 def _refuse_transposed(sheet: Sheet, labels: list[int], used: list[int]) -> None:
     timed = [
-        j
-        for j in labels
-        if sheet.role(j) == "time" or isinstance(as_labels(sheet, j), pd.DatetimeIndex)
+        j for j in labels if sheet.role(j) == "time" or kind_of(sheet.body[j].iloc[0]) == "date"
     ]
     timed = [j for j in timed if sheet.body[j].nunique() > 1]
     named = all(re.fullmatch(rf"(?i){SCENARIO_NAME}\W*_?\d+", sheet.name(j)) for j in used)
@@ -206,39 +204,39 @@ def read_wide(sheet: Sheet, kind: str, columns: Columns | None) -> Paths:
     values = sheet.numbers(used)
     return Paths(values, lambda i, j: sheet.where(i, used[j]), used, labels, days, source)
 
-# %% ../../nbs/api/files/shapes.ipynb #46572b09
-def _keys(sheet: Sheet) -> list[int] | None:
+# %% ../../nbs/api/files/shapes.ipynb #583a9681
+def _named_keys(sheet: Sheet) -> list[int] | None:
     columns, body = list(sheet.body.columns), sheet.body
     ids = [j for role in ("scenario", "id") for j in columns if sheet.role(j) == role]
     ids = [j for j in ids if sheet.names and sheet.names[j] and sheet.name(j).lower() != "index"]
     times = [j for j in columns if sheet.role(j) == "time"]
-    if ids and times and len(columns) > 2:
-        keys = [
-            max(group, key=lambda j: (body[j].nunique() < len(body), body[j].nunique()))
-            for group in (ids, times)
-        ]
-        if len(columns) == 3 or body[keys[1]].nunique() > 1:
-            return keys
-    varied = [j for j in columns[:4] if body[j].head(100_000).nunique() > 1]
-    for first, second in [varied[:2], varied[1::-1]] if len(varied) > 1 else []:
-        if (
-            second > columns[1] + 1
-            or sheet.role(second) == "scenario"
-            or sheet.role(first) == "time"
-        ):
-            continue
-        if (
-            max(first, second) < columns[-1]
-            and body[first].nunique() <= len(body) / 2 >= body[second].nunique()
-        ):
-            steps = np.unique(sheet.parsed(second))
-            if (
-                (steps[0] in (0, 1) and np.all(steps % 1 == 0))
-                or (steps[0] == 0 and np.ptp(np.diff(steps)) < steps[1] / 5)
-                or kind_of(body[second].iloc[0]) == "date"
-            ):
-                return [first, second]
-    return None
+    if not ids or not times or len(columns) < 3:
+        return None
+    distinct = {j: body[j].nunique() for j in ids + times}
+    # Of several, the one that varies most, short of numbering the rows.
+    keys = [max(js, key=lambda j: (distinct[j] < len(body), distinct[j])) for js in (ids, times)]
+    return keys if len(columns) == 3 or distinct[keys[1]] > 1 else None
+
+
+def _are_keys(sheet: Sheet, ids: int, periods: int) -> bool:
+    "Whether the values in two columns look like repeated ids and their periods."
+    pairs = sheet.body[[ids, periods]]
+    if sheet.role(periods) == "scenario" or sheet.role(ids) == "time":
+        return False
+    if pairs.nunique().max() > len(pairs) / 2 or pairs.duplicated().mean() > 0.2:
+        return False
+    steps = np.unique(sheet.parsed(periods))
+    counted = steps[0] in (0, 1) and np.all(steps % 1 == 0)
+    even = steps[0] == 0 and len(steps) > 9 and np.ptp(np.diff(steps)) < steps[1] / 5
+    return bool(counted or even or kind_of(pairs[periods].iloc[0]) == "date")
+
+
+def _keys(sheet: Sheet) -> list[int] | None:
+    if keys := _named_keys(sheet):
+        return keys
+    pair = [j for j in sheet.body.columns[:-1][:3] if sheet.body[j].nunique() > 1][:2]
+    orders = [pair, pair[::-1]] if len(pair) == 2 else []
+    return next((keys for keys in orders if _are_keys(sheet, *keys)), None)
 
 
 def long_columns(sheet: Sheet, columns: Columns | None) -> list[int] | None:
