@@ -242,6 +242,30 @@ def test_tilted_compound_poisson_is_unbiased(jumps, mgf, importance):
     assert np.abs(result.tilts).max() > 0.05
 
 
+@pytest.mark.parametrize("rho", [0.6, -0.4])
+@pytest.mark.parametrize("law", [stats.norm(1, 1), stats.expon(scale=0.7)], ids=["normal", "expon"])
+def test_likelihood_ratios_of_correlated_counts(law, rho):
+    model, rng = CompoundPoisson([1, 3], law, rho), np.random.default_rng(1)
+    draws, log_ratios, scores = model.draw_tilted(200_000, rng, np.array([0.25, 0.1]))
+    centred = draws - np.array([1, 3]) * law.mean()
+    moments = np.column_stack([np.ones(len(draws)), centred, centred.prod(axis=1)])
+    found = np.column_stack([np.exp(log_ratios)[:, None] * moments, scores])
+    expected = [1, 0, 0, rho * np.sqrt(3) * law.mean() ** 2, 0, 0]
+    assert np.all(np.abs(found.mean(axis=0) - expected) < 4 * stats.sem(found))
+
+
+@pytest.mark.parametrize("importance", ["shared", "rows"])
+def test_importance_sampling_serves_correlated_counts(importance):
+    """Without the systemic weight, each share is its own certainty equivalent."""
+    means, loss = np.array([1.0, 2.0]), ExponentialLoss(0, 0.3)
+    model = CompoundPoisson(means, stats.norm(1, 1), 0.6)
+    result = allocate(model, loss, "polyak_ruppert", importance=importance, seed=1)
+    assert np.all(np.abs(result.capital - means * np.expm1(0.345) / 0.3) < 4 * result.stderr)
+    if importance == "shared":
+        plain = allocate(model, loss, "polyak_ruppert", seed=1)
+        assert (result.stderr**2).sum() < (plain.stderr**2).sum() / 1.5
+
+
 def test_failures_are_reported():
     loss = ExponentialLoss(1, 1)
     with pytest.warns(AccuracyWarning, match="ended on its box"):
@@ -307,6 +331,11 @@ def tilted(model):
     return allocate(model, QuadraticLoss(1), "polyak_ruppert", importance="shared")
 
 
+def on_table(**settings):
+    table = pd.DataFrame({"gains": [1.0, -1, 2], "desk": [0.0, 1, 2]}, list("abc"))
+    return allocate(table, QuadraticLoss(), **settings)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -352,7 +381,28 @@ def tilted(model):
         (lambda: allocate(pair(0), QuadraticLoss(1), c=2), "c is a setting of the stochastic"),
         (lambda: allocate(pair(0), QuadraticLoss(1), "robbins_monro", gamma=0.4), "gamma"),
         (lambda: allocate(pair(0), QuadraticLoss(1), "robbins_monro", box=(2, 1)), "box"),
-        (lambda: tilted(CompoundPoisson([1, 1], stats.norm(), 0.3)), "correlated counts"),
+        (lambda: CompoundPoisson([1, 1], stats.norm(), 0.3).log_mgf(np.ones(2)), "correlated"),
+        (lambda: QuadraticLoss(scale="atuo"), "Did you mean 'auto'"),
+        (lambda: QuadraticLoss(scale="auto").value(np.ones(2)), "result's loss"),
+        (lambda: allocate(pair(0), QuadraticLoss(), confidence=95), "confidence .* 0.95"),
+        (lambda: allocate(pair(0), QuadraticLoss(), weights=[1, 2]), "rows of a table"),
+        (lambda: allocate(pair(0), QuadraticLoss(), dependent=True), "rows are independent"),
+        (lambda: on_table(dependent="no"), "True or False"),
+        (lambda: on_table(dependent=True), "at least 32 rows"),
+        (lambda: on_table(weights=[1, 2]), "each of the 3 rows"),
+        (lambda: on_table(weights=[1, -1, 1]), "negative"),
+        (lambda: on_table(weights=[1, np.nan, 1]), "weights must be finite"),
+        (lambda: on_table(weights=[0, 0, 0]), "positive weights"),
+        (lambda: on_table(weights="loss"), "weights must be one of"),
+        (lambda: on_table(weights="gains"), "got -1.0 at row b"),
+        (lambda: on_table(weights=pd.Series([1, 2, 3], list("cba"))), "different indexes"),
+        (lambda: allocate(pair(0), QuadraticLoss(), n=10**10), "n must be at most 500,000,000"),
+        (lambda: allocate(pair(0), QuadraticLoss(), "robbins_monro", 1e15), "n must be at most"),
+        (lambda: allocate(pair(0), QuadraticLoss(), "polyak_ruppert", t=1e12), "t=1e.12 .* limit"),
+        (lambda: allocate_runs(pair(0), QuadraticLoss(), 10**9), "runs must be at most"),
+        (lambda: allocate(np.ones((3, 10_000)), QuadraticLoss()), "components .* transposed"),
+        (lambda: pair(0).sample(10**12), "n must be at most"),
+        (lambda: CompoundPoisson([1e9, 1], stats.norm(), 0.3), "intensities times horizon"),
         (lambda: tilted(CompoundPoisson([1, 1], stats.lognorm(1))), "no Esscher tilt"),
         (lambda: tilted(np.ones((5, 2))), "needs a Gaussian"),
     ],

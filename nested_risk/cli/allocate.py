@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .._core.checks import as_choice
-from .options import FILE_OPTIONS, Option, file_options, pick
+from .inputs import read_losses
+from .options import FILE_OPTIONS, Option, pick
 from .outputs import Report
 
 # %% auto #0
@@ -23,11 +23,14 @@ ALLOCATE_OPTIONS = (
     Option("table", "losses", Path, "the file, in place of LOSSES"),
     Option("table", "columns", list, "the columns to use; all by default"),
     Option("table", "index", str, "a column of numbers that only labels the rows"),
+    Option("table", "weights", str, "a column of the rows' relative probabilities"),
     Option("loss", "loss", ("quadratic", "exponential"), "the loss function", "quadratic"),
     Option("loss", "alpha", float, "the weight on joint losses", 1),
     Option("loss", "beta", float, "exponential: the risk aversion per unit of loss (default 1)"),
-    Option("loss", "scale", float, "quadratic: the size of a typical loss (default 1)"),
+    Option("loss", "scale", float, "quadratic: the size of a typical loss, or auto (default 1)"),
     Option("loss", "threshold", float, "the largest acceptable expected loss", 0),
+    Option("intervals", "confidence", float, "the level of the intervals (default 0.95)"),
+    Option("intervals", "dependent", bool, "treat the rows as a time series, in their order"),
     Option("solver", "method", _METHODS, "the solver", "sample_average"),
     Option("solver", "n", float, "steps of a stochastic solver (default 100000)"),
     Option("solver", "seed", float, "repeats a run; by default a new one is drawn and shown"),
@@ -37,7 +40,6 @@ ALLOCATE_OPTIONS = (
 
 def run_allocate(settings: Mapping[str, Any]) -> Report:
     "Allocate capital among the columns of a table."
-    from nested_risk.files import read_table
     from nested_risk.msrm import ExponentialLoss, QuadraticLoss, allocate
 
     if "losses" not in settings:
@@ -51,12 +53,9 @@ def run_allocate(settings: Mapping[str, Any]) -> Report:
     loss = (QuadraticLoss if quadratic else ExponentialLoss)(
         settings["alpha"], settings.get(own, 1)
     )
-    table = read_table(
-        settings["losses"], **pick(settings, "index"), **file_options(settings)
-    ).rename(columns=str)
-    if (chosen := settings.get("columns")) is not None:
-        names = chosen if isinstance(chosen, list) else [chosen]
-        table = table[[as_choice("Each of columns", str(name), table.columns) for name in names]]
-    result = allocate(table, loss, **pick(settings, "method", "n", "threshold", "seed"))
+    weights = str(settings["weights"]) if "weights" in settings else None
+    table, line = read_losses(settings, beside=[] if weights is None else [weights])
+    chosen = pick(settings, "method", "n", "threshold", "seed", "confidence", "dependent")
+    result = allocate(table, loss, weights=weights, **chosen)
     figures = {"": result.plot, "_convergence": result.plot_convergence}
-    return Report(result.summary(), result.to_frame(), figures, result.record())
+    return Report(f"{line}\n\n{result.summary()}", result.to_frame(), figures, result.record())

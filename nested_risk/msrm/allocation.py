@@ -6,29 +6,93 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.checks import as_choice, as_count, as_number, require_methods
+from nested_risk._core.checks import (
+    Array,
+    as_choice,
+    as_count,
+    as_level,
+    as_number,
+    require_methods,
+)
 from .._core.display import no_progress, progress, warn
+from .._core.limits import require_memory
 from .._core.parallel import one_blas_thread, thread_map
 from .._core.storage import describe, package_version
 from .._core.streams import Seed, as_seed, child_seed, stream
-from .losses import CustomLoss, Loss
-from .models import LossModel
-from .newton import solve_sample
+from .dependence import FEWEST_ROWS, batch_noise, dependence_warning
+from .losses import CustomLoss, Loss, QuadraticLoss
+from .models import MOST_VALUES, LossModel
 from .recursion import run_recursion
 from .result import Allocation, AllocationRuns
-from .sandwich import Solution
-from .schedule import Schedule, pilot_size
-from .sources import Source, scales_of
+from .sample_average import solve_sample
+from .sandwich import Solution, solution_at
+from .schedule import MOST_STEPS, Schedule, pilot_size
+from .sources import Sample, Source
+from .tails import tail_warning
 
 # %% auto #0
 __all__ = ['allocate', 'allocate_runs']
 
-# %% ../../nbs/api/msrm/allocation.ipynb #d2e82a3a
+# %% ../../nbs/api/msrm/allocation.ipynb #5378cfd7
+def _with_scale(loss: Any, source: Source) -> Loss:
+    "`loss` as a `Loss`, with any automatic scale filled in."
+    require_methods("loss", loss, "value", "gradient", example="QuadraticLoss(alpha=1)")
+    if not isinstance(loss, Loss):
+        return CustomLoss(loss.value, loss.gradient)
+    if not (isinstance(loss, QuadraticLoss) and loss.scale == "auto"):
+        return loss
+    known = source.given if isinstance(source.given, LossModel) else source.table
+    deviations = (known or Sample(source.draw(20_000, stream(0, "scale")))).deviations
+    if not np.isfinite(deviations).all():
+        raise ValueError("scale='auto' needs losses with a finite variance. Cap the jumps.")
+    return replace(loss, scale=float(deviations.max()) or 1.0)
+
+
+def _check_importance(importance: str, source: Source) -> None:
+    as_choice("importance", importance, ["shared", "rows"])
+    if not isinstance(source.given, LossModel):
+        raise ValueError(
+            "importance sampling needs a Gaussian or CompoundPoisson source to tilt. Use "
+            "importance=None."
+        )
+    source.given.tilt_limits()
+
+
+def _check_dependent(dependent: object, source: Source, stochastic: bool, n: int) -> None:
+    if not isinstance(dependent, bool | np.bool_):
+        raise ValueError(f"dependent must be True or False, got {dependent!r}.")
+    if not dependent:
+        return
+    if isinstance(source.given, LossModel):
+        raise ValueError(
+            "dependent=True is for a series, but a model's rows are independent. Leave it out."
+        )
+    if stochastic and source.table is None:
+        raise ValueError(
+            "dependent=True needs the whole series at once. Pass it as a table, or use "
+            "method='sample_average'."
+        )
+    if (rows := source.table.effective_size if source.table else n) < FEWEST_ROWS:
+        raise ValueError(
+            f"dependent=True needs at least {FEWEST_ROWS} rows, or as many in effect where they "
+            f"have weights, got {rows:.3g}. Use a longer series, or leave it out."
+        )
+
+
+def _refuse_settings(settings: dict[str, Any]) -> None:
+    for name in (name for name, value in settings.items() if value is not None):
+        raise ValueError(
+            f"{name} is a setting of the stochastic solvers. Leave it out, or pass "
+            "method='polyak_ruppert'."
+        )
+
+# %% ../../nbs/api/msrm/allocation.ipynb #16bd881b
 class _Job:
     "A checked problem, which can be solved for any seed."
 
@@ -40,122 +104,114 @@ class _Job:
         n: int,
         threshold: float,
         seed: int,
+        weights: Any = None,
+        confidence: float = 0.95,
+        dependent: bool = False,
         importance: str | None = None,
         **tuning: Any,
     ) -> None:
-        require_methods("loss", loss, "value", "gradient", example="QuadraticLoss(alpha=1)")
-        self.loss = loss if isinstance(loss, Loss) else CustomLoss(loss.value, loss.gradient)
-        self.method = as_choice(
-            "method", method, ["sample_average", "robbins_monro", "polyak_ruppert"]
-        )
-        self.source, self.n, self.threshold = (
-            Source(source),
-            as_count("n", n, at_least=2),
-            as_number("threshold", threshold),
-        )
-        table, self.importance = self.source.table, importance
-        first = self.source.draw(2000, stream(seed, "check")) if table is None else table
-        self.d, self.schedule = first.shape[1], None
+        methods = ["sample_average", "robbins_monro", "polyak_ruppert"]
+        self.method = as_choice("method", method, methods)
+        self.n = as_count("n", n, at_least=2, at_most=MOST_STEPS)
+        self.threshold = as_number("threshold", threshold)
+        self.confidence = as_level(confidence, "confidence")
+        self.source = Source(source, weights)
+        self.dependent, self.importance, table = dependent, importance, self.source.table
+        first = table or Sample(self.source.draw(2000, stream(seed, "check")))
+        hint = "Each column of source is a component, so check whether it is transposed."
+        self.d = as_count("The number of components", first.rows.shape[1], at_most=5000, hint=hint)
+        self.schedule = None
         if method != "sample_average":
             self.schedule = Schedule.of(method == "polyak_ruppert", self.n, self.d, **tuning)
-        elif given := [
-            name
-            for name, value in (tuning | {"importance": importance}).items()
-            if value is not None
-        ]:
-            raise ValueError(
-                f"{given[0]} is a setting of the stochastic solvers. Leave it out, or pass "
-                "method='polyak_ruppert'."
-            )
-        elif table is not None:
-            self.n = len(table)
-        if importance is not None:
-            as_choice("importance", importance, ["shared", "rows"])
-            if not isinstance(source, LossModel):
-                raise ValueError(
-                    "importance sampling needs a Gaussian or CompoundPoisson source to tilt. Use "
-                    "importance=None."
-                )
-            source.tilt_limits()
-        self.scales = scales_of(first)
-        with np.errstate(all="ignore"):
-            self.loss.check(source, first, self.scales, self.threshold)
-        self.inputs = describe(
-            {
-                "source": source if table is None else table,
-                "loss": loss,
-                "threshold": self.threshold,
-                "importance": importance,
-                **tuning,
-            },
-            depth=4,
-        )
-
-    def solve(self, seed: int) -> Allocation:
-        rng, table = stream(seed, "allocate"), self.source.table
-        if self.schedule is None:
-            sample = self.source.draw(self.n, rng) if table is None else table
-            scales = scales_of(sample) if table is None else self.scales
-            return self._report(solve_sample(self.loss, sample, scales, self.threshold), seed, 0)
-        pilot = self.source.draw(pilot_size(self.d), rng)
-        solution = run_recursion(
-            self.source,
-            self.loss,
-            self.threshold,
-            pilot,
-            self.scales,
-            self.schedule,
-            self.importance,
-            rng,
-        )
-        return self._report(solution, seed, 0 if table is None else 1 / len(table))
-
-    def _report(self, solution: Solution, seed: int, table_share: float) -> Allocation:
-        d, sandwich, warnings = self.d, solution.sandwich(), solution.warnings
-        total_variance: Any
-        if sandwich is None:
-            warnings.append(
-                "The loss fixes the total but not the shares, so their intervals are infinite. "
-                "Use a strictly convex loss."
-            )
-            sandwich = covariance = np.full((d + 1, d + 1), np.inf)
-            total_variance = (
-                solution.z[d] ** 2 * solution.noise[d, d] * (1 / solution.draws + table_share)
-            )
         else:
-            covariance = (
-                sandwich / solution.draws if solution.covariance is None else solution.covariance
-            )
-            covariance = covariance + table_share * sandwich
-            total_variance = covariance[:d, :d].sum()
-        if solution.largest_share > 0.1:
-            warnings.append(
-                f"One draw carries {solution.largest_share:.0%} of the expected loss, so the "
-                "intervals "
-                "are unreliable. Use more draws, or a milder loss: a smaller beta or a larger "
-                "scale."
-            )
-        return Allocation(
-            names=self.source.names or tuple(f"X{i + 1}" for i in range(d)),
-            capital=solution.z[:d],
-            stderr=np.sqrt(np.maximum(covariance.diagonal()[:d], 0)),
-            total_stderr=math.sqrt(max(float(total_variance), 0)),
-            multiplier=float(solution.z[d]),
-            converged=solution.converged,
-            on_boundary=solution.on_boundary,
-            warnings=tuple(warnings),
-            A=solution.jacobian,
-            Sigma=solution.noise,
-            V=sandwich,
-            steps=solution.steps,
-            trajectory=solution.trajectory,
-            tilts=solution.tilts,
-            method=self.method,
-            n=self.n,
-            seed=seed,
-            inputs=self.inputs,
-            version=package_version(),
+            _refuse_settings(tuning | {"importance": importance})
+            self.n = len(table.rows) if table else self.n
+            hint = "Lower it, or use method='polyak_ruppert', which keeps few draws in memory."
+            as_count("n", self.n, at_most=MOST_VALUES // self.d, hint=hint)
+            require_memory(32, n=self.n, components=self.d)
+        if importance is not None:
+            _check_importance(importance, self.source)
+        _check_dependent(dependent, self.source, self.schedule is not None, self.n)
+        self.loss, self.scales = _with_scale(loss, self.source), first.scales
+        with np.errstate(all="ignore"):
+            self.loss.check(source, first.rows, self.scales, self.threshold)
+        inputs = {
+            "source": table.rows if table else source,
+            "weights": table and table.weights,
+            "loss": self.loss if isinstance(loss, Loss) else loss,
+            "threshold": self.threshold,
+            "dependent": dependent,
+            "importance": importance,
+        }
+        self.inputs = describe(inputs | tuning, depth=4)
+
+# %% ../../nbs/api/msrm/allocation.ipynb #53f3b8ce
+def _solve(job: _Job, seed: int) -> tuple[Solution, Solution | None]:
+    "The solver's solution, and the same point as the rows of any sample or table see it."
+    rng, table = stream(seed, "allocate"), job.source.table
+    if job.schedule is None:
+        solution = solve_sample(
+            job.loss, table or Sample(job.source.draw(job.n, rng)), job.threshold
         )
+        return solution, solution
+    pilot = job.source.draw(pilot_size(job.d), rng)
+    solution = run_recursion(
+        job.source, job.loss, job.threshold, pilot, job.scales, job.schedule, job.importance, rng
+    )
+    return solution, solution_at(job.loss, table, solution.z, job.threshold) if table else None
+
+
+def _errors(parts: list[Solution]) -> tuple[Array | None, float]:
+    "The shares' standard errors, if they have any, and the total's, from independent `parts`."
+    covariances = [part.estimate_covariance() for part in parts]
+    known = [covariance[:-1, :-1] for covariance in covariances if covariance is not None]
+    if len(known) < len(parts):
+        return None, math.sqrt(sum(p.z[-1] ** 2 * p.noise[-1, -1] / p.draws for p in parts))
+    covariance = np.sum(known, axis=0)
+    return np.sqrt(np.maximum(covariance.diagonal(), 0)), math.sqrt(max(covariance.sum(), 0))
+
+# %% ../../nbs/api/msrm/allocation.ipynb #43f126a9
+def _allocation(job: _Job, seed: int) -> Allocation:
+    (solution, rows), d = _solve(job, seed), job.d
+    names = job.source.names or tuple(f"X{i + 1}" for i in range(d))
+    doubts = [tail_warning(job.source.given, job.loss, rows or solution, names)]
+    freedom = math.inf
+    if rows and not isinstance(job.source.given, LossModel):
+        doubts.append(dependence_warning(rows, job.dependent))
+        if job.dependent:
+            rows.noise, freedom = batch_noise(rows)
+    stderr, total_stderr = _errors([solution, rows] if rows and job.schedule else [solution])
+    if stderr is None:
+        doubts.append(
+            "The loss fixes the total but not the shares, so their intervals are infinite. "
+            "Use a strictly convex loss."
+        )
+    sandwich = solution.sandwich()
+    return Allocation(
+        names=names,
+        capital=solution.z[:d],
+        stderr=np.full(d, np.inf) if stderr is None else stderr,
+        total_stderr=total_stderr,
+        confidence=job.confidence,
+        degrees_of_freedom=freedom,
+        multiplier=float(solution.z[d]),
+        converged=solution.converged,
+        on_boundary=solution.on_boundary,
+        warnings=(*solution.warnings, *filter(None, doubts)),
+        A=solution.jacobian,
+        Sigma=solution.noise,
+        V=np.full((d + 1, d + 1), np.inf) if sandwich is None else sandwich,
+        steps=solution.steps,
+        trajectory=solution.trajectory,
+        tilts=solution.tilts,
+        loss=job.loss,
+        threshold=job.threshold,
+        method=job.method,
+        n=job.n,
+        seed=seed,
+        inputs=job.inputs,
+        version=package_version(),
+    )
 
 # %% ../../nbs/api/msrm/allocation.ipynb #a732286b
 def allocate(
@@ -166,6 +222,9 @@ def allocate(
     threshold: float = 0,  # The largest acceptable expected loss
     seed: Seed = None,
     *,
+    weights: ArrayLike | str | None = None,  # A table's row probabilities, or their column's name
+    confidence: float = 0.95,  # The level of the intervals
+    dependent: bool = False,  # Whether the intervals should treat the rows as a time series
     importance: str | None = None,  # "shared" or "rows", for the stochastic solvers
     c: float | None = None,  # The paper's step constant; by default a pilot chooses a gain
     gamma: float | None = None,  # The steps' exponent
@@ -175,22 +234,11 @@ def allocate(
 ) -> Allocation:
     "The least total capital that makes the losses acceptable, and each component's share."
     seed = as_seed(seed)
-    job = _Job(
-        source,
-        loss,
-        method,
-        n,
-        threshold,
-        seed,
-        importance,
-        c=c,
-        gamma=gamma,
-        t=t,
-        box=box,
-        start=start,
-    )
+    rows = {"weights": weights, "confidence": confidence, "dependent": dependent}
+    tuning = {"importance": importance, "c": c, "gamma": gamma, "t": t, "box": box, "start": start}
+    settings: dict[str, Any] = rows | tuning
     with one_blas_thread():
-        result = job.solve(seed)
+        result = _allocation(_Job(source, loss, method, n, threshold, seed, **settings), seed)
     for text in result.warnings:
         warn(text)
     return result
@@ -207,24 +255,29 @@ def allocate_runs(
     **settings: Any,  # The keyword settings of `allocate`
 ) -> AllocationRuns:
     "Repeat `allocate` with independent random numbers."
-    runs, seed = as_count("runs", runs), as_seed(seed)
+    runs, seed = as_count("runs", runs, at_most=10**7), as_seed(seed)
     job = _Job(source, loss, method, n, threshold, seed, **settings)
     if job.source.table is not None and job.schedule is None:
         raise ValueError(
             "Every run of method='sample_average' on a table is the same. Use allocate."
         )
+    require_memory(200, runs=runs, components=job.d)
     columns: dict[str, list[Any]] = {
         name: [] for name in ("capital", "stderr", "total_stderr", "multiplier", "converged")
     }
+    warned = []
 
     def solve(run: int) -> Allocation:
         with no_progress():
-            return job.solve(child_seed(seed, "run", run))
+            return _allocation(job, child_seed(seed, "run", run))
 
     with progress("Allocating", runs) as advance, one_blas_thread():
         for result in thread_map(solve, range(runs)):
             for name, column in columns.items():
                 column.append(getattr(result, name))
+            warned.append(bool(result.warnings))
             advance(1)
     stacked: dict[str, Any] = {name: np.array(column) for name, column in columns.items()}
-    return AllocationRuns(names=result.names, method=method, n=job.n, seed=seed, **stacked)
+    shared = ("names", "method", "n", "confidence", "degrees_of_freedom")
+    stacked |= {name: getattr(result, name) for name in shared}
+    return AllocationRuns(seed=seed, warned=np.array(warned), **stacked)

@@ -16,7 +16,7 @@ from scipy.stats import poisson
 from .._core.checks import Array
 
 # %% auto #0
-__all__ = ['count_thresholds', 'count_correlation', 'gaussian_correlation']
+__all__ = ['count_thresholds', 'counts_from', 'count_slope', 'count_correlation', 'gaussian_correlation']
 
 # %% ../../nbs/api/msrm/copula.ipynb #c91833d5
 @lru_cache(maxsize=1024)
@@ -26,6 +26,17 @@ def count_thresholds(mean: float) -> tuple[int, Array]:
     below = poisson.cdf(counts, mean)
     thresholds = np.where(below < 0.5, ndtri(below), -ndtri(poisson.sf(counts, mean)))
     return int(counts[0]), np.where(thresholds == 0, 1e-12, thresholds)
+
+
+def counts_from(normals: Array, mean: float) -> Array:
+    "The Poisson counts with this `mean` that standard `normals` stand for."
+    least, thresholds = count_thresholds(mean)
+    return least + np.searchsorted(thresholds, normals)
+
+
+def count_slope(mean: float) -> float:
+    "The covariance of a count with its normal number: the normal density, summed over thresholds."
+    return float(np.exp(-(count_thresholds(mean)[1] ** 2) / 2).sum() / math.sqrt(2 * math.pi))
 
 # %% ../../nbs/api/msrm/copula.ipynb #b9791f17
 def count_correlation(first: float, second: float, rho: float) -> float:

@@ -62,12 +62,14 @@ def evaluate_rows(spec: Any, x: Array) -> tuple[Array, Array]:
 
 # %% ../../nbs/api/msrm/kernels.ipynb #72a3f44e
 @compiled(fastmath={"contract", "reassoc"})
-def quadratic_means(spec: Any, columns: Array, capital: Array) -> tuple[float, Array]:
-    "The mean of the loss and of its gradient at `columns.T - capital`."
+def quadratic_means(
+    spec: Any, columns: Array, weights: Array, capital: Array
+) -> tuple[float, Array]:
+    "The mean of `weights` times the loss, and times its gradient, at `columns.T - capital`."
     (_, alpha, beta), (d, n) = spec, columns.shape
     value, pulls, totals = 0.0, np.zeros(d), np.empty(256)
     for first in range(0, n, 256):
-        size = min(256, n - first)
+        size, weight = min(256, n - first), weights[first:]
         totals[:] = 0
         for i in range(d):
             row, held = columns[i, first:], capital[i]
@@ -78,36 +80,37 @@ def quadratic_means(spec: Any, columns: Array, capital: Array) -> tuple[float, A
             for j in range(size):
                 x = row[j] - held
                 pull = beta * (alpha * totals[j] + (1 - alpha) * x) if x > 0 else 0.0
-                pulled += pull
-                added += x * (1 + pull / 2)
+                pulled += weight[j] * pull
+                added += weight[j] * x * (1 + pull / 2)
             pulls[i], value = pulls[i] + pulled, value + added
     return value / n, 1 + pulls / n
 
-# %% ../../nbs/api/msrm/kernels.ipynb #20da58a9
+# %% ../../nbs/api/msrm/kernels.ipynb #f7a59da8
 @compiled()
 def sum_of_hessians(spec: Any, x: Array, weights: Array, widths: Array) -> Array:
     "The sum over the rows of `x` of `weights` times the loss's second derivatives."
     (kind, alpha, beta), d = spec, x.shape[1]
-    hessian, diagonal, above, joint = np.zeros((d, d)), np.zeros(d), np.zeros(d), 0.0
-    for n in range(len(x)):
-        total = 0.0
-        if kind == EXPONENTIAL:
+    diagonal, joint = np.zeros(d), 0.0
+    if kind == EXPONENTIAL:
+        for n in range(len(x)):
+            total = 0.0
             for i in range(d):
                 total += x[n, i]
                 diagonal[i] += weights[n] * math.exp(beta * x[n, i])
             joint += weights[n] * alpha * math.exp(beta * total) if alpha else 0.0
-            continue
+        return (np.diag(diagonal) + joint) * (beta**2 / (1 + alpha))
+    above, weighted, heights = np.empty((len(x), d)), np.empty((len(x), d)), alpha / (2 * widths)
+    for n in range(len(x)):
+        total, weight = 0.0, weights[n]
         for i in range(d):
-            total, above[i] = total + max(x[n, i], 0.0), x[n, i] > 0
+            total += max(x[n, i], 0.0)
+            above[n, i] = x[n, i] > 0
+            weighted[n, i] = weight * above[n, i]
         for i in range(d):
-            jump = (abs(x[n, i]) < widths[i]) * (total - max(x[n, i], 0.0)) / (2 * widths[i])
-            diagonal[i] += weights[n] * ((1 - alpha) * above[i] + alpha * jump)
-            coupling = weights[n] * alpha * above[i]
-            for j in range(d):
-                hessian[i, j] += coupling * above[j]
-    return (hessian + joint + np.diag(diagonal)) * (
-        beta**2 / (1 + alpha) if kind == EXPONENTIAL else beta
-    )
+            if abs(x[n, i]) < widths[i]:
+                diagonal[i] += weight * heights[i] * (total - max(x[n, i], 0.0))
+    both = weighted.T @ above
+    return beta * (alpha * both + np.diag(diagonal + (1 - alpha) * np.diag(both)))
 
 # %% ../../nbs/api/msrm/kernels.ipynb #d9a12b69
 @compiled()

@@ -9,13 +9,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.checks import Array, check_field
-from .._core.display import warn
+from .._core.checks import Array, as_choice, check_field
 from nested_risk.msrm.kernels import (
     EXPONENTIAL,
     QUADRATIC,
@@ -44,12 +43,15 @@ class Loss(ABC):
         "The value and the gradient."
         return self.value(x), self.gradient(x)
 
-    def averager(self, sample: Array) -> Callable[[Array], tuple[float, Array]]:
+    def averager(
+        self, sample: Array, *, weights: Array | None = None
+    ) -> Callable[[Array], tuple[float, Array]]:
         "A function from capital to the mean value and mean gradient at `sample - capital`."
+        shares = (np.ones(len(sample)) if weights is None else weights) / len(sample)
 
         def means(capital: Array) -> tuple[float, Array]:
             values, gradients = self.evaluate(sample - capital)
-            return float(values.mean()), gradients.mean(axis=0)
+            return float(shares @ values), shares @ gradients
 
         return means
 
@@ -125,26 +127,6 @@ class ExponentialLoss(_Compiled):
     def spec(self) -> tuple[float, float, float]:
         return EXPONENTIAL, self.alpha, self.beta
 
-    def _exponents(self, sample: Array) -> tuple[Array, Array]:
-        "The sample's mean, and `beta` times each row's distance from it."
-        centre = np.einsum("ij->j", sample) / len(sample)
-        exponents = sample - centre
-        return centre, np.multiply(exponents, self.beta, out=exponents)
-
-    def averager(self, sample: Array) -> Callable[[Array], tuple[float, Array]]:
-        (centre, exponents), (n, d) = self._exponents(sample), sample.shape
-        joint = np.log(np.exp(exponents @ np.ones(d)).mean()) if self.alpha else -np.inf
-        own = np.log(np.full(n, 1 / n) @ np.exp(exponents, out=exponents))
-
-        def means(capital: Array) -> tuple[float, Array]:
-            shift = self.beta * (capital - centre)
-            alone, together = np.exp(own - shift), self.alpha * np.exp(joint - shift.sum())
-            return (alone.sum() + together - self.alpha - d) / (1 + self.alpha), self.beta * (
-                alone + together
-            ) / (1 + self.alpha)
-
-        return means
-
     def check(self, source: Any, sample: Array, scales: Array, threshold: float) -> None:
         least = -(self.alpha + sample.shape[1]) / (1 + self.alpha)
         if threshold <= least:
@@ -157,22 +139,16 @@ class ExponentialLoss(_Compiled):
                 "The exponential loss has an infinite expectation: the jumps' tail is too heavy "
                 f"for beta={self.beta:g}. Lower beta, or use QuadraticLoss."
             )
-        if isinstance(source, CompoundPoisson) and not source.has_mgf(2 * self.beta):
-            warn(
-                f"With beta={self.beta:g} the loss has infinite variance, so no interval holds. "
-                "Halve beta."
-            )
-        reach = self._exponents(sample)[1]
-        largest = max(reach.max(), np.einsum("ij->i", reach).max() if self.alpha else 0)
-        if isinstance(source, Gaussian):
-            variance = max(source.cov.diagonal().max(), source.cov.sum() if self.alpha else 0)
-            largest = max(largest, self.beta**2 * variance / 2)
-        if largest > 700:
+        if isinstance(source, Gaussian) and self.exponent_deviation(source.cov) ** 2 / 2 > 700:
             raise ValueError(
                 f"The exponential loss overflows: beta={self.beta:g} is too large for losses that "
                 f"vary by {scales.max():.3g}. Use a beta near {1 / scales.sum():.1g}, or rescale "
                 "the losses."
             )
+
+    def exponent_deviation(self, cov: Array) -> float:
+        "The largest standard deviation of the loss's exponents, for losses with this covariance."
+        return self.beta * math.sqrt(max(cov.diagonal().max(), cov.sum() if self.alpha else 0))
 
 # %% ../../nbs/api/msrm/losses.ipynb #3ee42a56
 @dataclass(frozen=True)
@@ -180,19 +156,30 @@ class QuadraticLoss(_Compiled):
     "Quadratic loss with the systemic weight `alpha`; squares count in units of `scale`."
 
     alpha: float = 1.0
-    scale: float = 1.0
+    scale: float | Literal["auto"] = 1.0
 
     def __post_init__(self) -> None:
         check_field(self, "alpha", at_least=0, at_most=1, hint="Above 1 the loss is not convex.")
-        check_field(self, "scale", above=0)
+        if isinstance(self.scale, str):
+            as_choice("scale, unless it is a number,", self.scale, ["auto"])
+        else:
+            check_field(self, "scale", above=0)
 
     @property
     def spec(self) -> tuple[float, float, float]:
+        if isinstance(self.scale, str):
+            raise ValueError(
+                "scale='auto' has no value until allocate has seen the losses. Use the result's "
+                "loss, or give a number."
+            )
         return QUADRATIC, self.alpha, 1 / self.scale
 
-    def averager(self, sample: Array) -> Callable[[Array], tuple[float, Array]]:
+    def averager(
+        self, sample: Array, *, weights: Array | None = None
+    ) -> Callable[[Array], tuple[float, Array]]:
         columns = np.ascontiguousarray(sample.T)
-        return lambda capital: quadratic_means(self.spec, columns, capital)
+        factors = np.ones(len(sample)) if weights is None else weights
+        return lambda capital: quadratic_means(self.spec, columns, factors, capital)
 
     def check(self, source: Any, sample: Array, scales: Array, threshold: float) -> None:
         if isinstance(source, CompoundPoisson) and not all(

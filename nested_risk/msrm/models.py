@@ -23,15 +23,24 @@ from nested_risk._core.checks import (
     require_methods,
     set_field,
 )
+from .._core.limits import require_memory
 from .._core.streams import Seed, as_seed, stream
-from .copula import count_thresholds, gaussian_correlation
+from .copula import count_slope, counts_from, gaussian_correlation
 
 # %% auto #0
-__all__ = ['LossModel', 'Gaussian', 'CompoundPoisson']
+__all__ = ['MOST_VALUES', 'LossModel', 'Gaussian', 'CompoundPoisson']
 
 # %% ../../nbs/api/msrm/models.ipynb #e45923a1
+MOST_VALUES = 10**9  # Rows times components, in one sample
+
+
 class LossModel(ABC):
     "Base of the package's loss models."
+
+    @property
+    @abstractmethod
+    def deviations(self) -> Array:
+        "Each component's standard deviation."
 
     @abstractmethod
     def draw(self, n: int, rng: np.random.Generator, tilt: Array | None = None) -> Array:
@@ -45,9 +54,19 @@ class LossModel(ABC):
     def tilt_limits(self) -> Array:
         "How large each component of a tilt may be. Raises where there is no tilt."
 
+    def draw_tilted(
+        self, n: int, rng: np.random.Generator, tilt: Array
+    ) -> tuple[Array, Array, Array]:
+        "`n` rows under `tilt`, their log likelihood ratios, and their scores."
+        draws, (log_mgf, mean) = self.draw(n, rng, tilt), self.log_mgf(tilt)
+        return draws, log_mgf - draws @ tilt, draws - mean
+
     def sample(self, n: int, seed: Seed = None) -> Array:
-        "`n` independent rows of losses."
-        return self.draw(as_count("n", n), stream(as_seed(seed), "losses"))
+        "`n` independent rows of losses, with a billion values in all at most."
+        d = self.draw(1, stream(0, "width")).shape[1]
+        n = as_count("n", n, at_most=MOST_VALUES // d)
+        require_memory(16, n=n, components=d)
+        return self.draw(n, stream(as_seed(seed), "losses"))
 
 # %% ../../nbs/api/msrm/models.ipynb #f6e8d5d5
 def _as_symmetric(name: str, values: ArrayLike) -> Array:
@@ -90,6 +109,10 @@ class Gaussian(LossModel):
         set_field(self, "mean", np.full(d, centre))
         self._root: Array
         set_field(self, "_root", _square_root("cov", self.cov))
+
+    @property
+    def deviations(self) -> Array:
+        return np.sqrt(np.abs(self.cov.diagonal()))
 
     def draw(self, n: int, rng: np.random.Generator, tilt: Array | None = None) -> Array:
         draws = rng.standard_normal((n, len(self.mean))) @ self._root
@@ -197,30 +220,69 @@ class CompoundPoisson(LossModel):
         horizon = as_number("horizon", horizon, above=0)
         vars(self).update(intensities=rates, jumps=laws, correlation=targets, horizon=horizon)
         vars(self).update(_laws=[_Jumps(law) for law in laws], _means=rates * horizon)
+        slow = (np.count_nonzero(targets, axis=1) > 1) | [not law.closed for law in self._laws]
+        refuse_where(
+            self._means > np.where(slow, 1e6, 1e10),
+            "intensities times horizon",
+            self._means,
+            "be at most 1e10, or 1e6 with correlated counts or jumps that are drawn one by one",
+            "So many jumps sum to nearly normal losses: use Gaussian.",
+        )
         copula = gaussian_correlation(self._means, targets)
         vars(self).update(gaussian_correlation=copula, _root=_square_root("correlation", copula))
 
+    @property
+    def deviations(self) -> Array:
+        with np.errstate(all="ignore"):  # SciPy also computes moments that may not exist
+            return np.sqrt(self._means * [law.var() + law.mean() ** 2 for law in self.jumps])
+
+    @property
+    def _correlated(self) -> bool:
+        return bool(np.triu(self.correlation, 1).any())
+
     def draw(self, n: int, rng: np.random.Generator, tilt: Array | None = None) -> Array:
+        if tilt is not None and self._correlated:
+            return self.draw_tilted(n, rng, tilt)[0]
         losses = rng.standard_normal((n, len(self._laws))) @ self._root
         for i, (law, mean) in enumerate(zip(self._laws, self._means, strict=True)):
             if tilt is None:
-                least, thresholds = count_thresholds(mean)
-                losses[:, i] = law.sums(least + np.searchsorted(thresholds, losses[:, i]), rng)
+                losses[:, i] = law.sums(counts_from(losses[:, i], mean), rng)
             else:
                 counts = rng.poisson(mean * math.exp(law.log_mgf(tilt[i])[0]), n)
                 losses[:, i] = law.sums(counts, rng, tilt[i])
         return losses
 
+    def draw_tilted(
+        self, n: int, rng: np.random.Generator, tilt: Array
+    ) -> tuple[Array, Array, Array]:
+        if not self._correlated:
+            return super().draw_tilted(n, rng, tilt)
+        logs, sizes = self._tilted_jumps(tilt)
+        slopes = np.array([count_slope(mean) for mean in self._means])
+        push = slopes * logs
+        shift = self.gaussian_correlation @ push
+        noise = rng.standard_normal((n, len(tilt))) @ self._root
+        counts, losses = np.empty((2, *noise.shape))
+        for i, (law, mean) in enumerate(zip(self._laws, self._means, strict=True)):
+            counts[:, i] = counts_from(noise[:, i] + shift[i], mean)
+            losses[:, i] = law.sums(counts[:, i], rng, tilt[i])
+        log_ratios = counts @ logs - losses @ tilt - noise @ push - shift @ push / 2
+        return losses, log_ratios, losses + sizes * (slopes * noise - counts)
+
+    def _tilted_jumps(self, tilt: Array) -> Array:
+        "Two rows: each jump's log moment generating function, and its tilted mean."
+        return np.array([law.log_mgf(t) for law, t in zip(self._laws, tilt, strict=True)]).T
+
     def log_mgf(self, tilt: Array) -> tuple[float, Array]:
-        logs, means = np.array([law.log_mgf(t) for law, t in zip(self._laws, tilt, strict=True)]).T
+        if self._correlated:
+            raise ValueError(
+                "log_mgf has no known form for correlated counts. For a likelihood ratio, use "
+                "draw_tilted."
+            )
+        logs, means = self._tilted_jumps(tilt)
         return float(self._means @ np.expm1(logs)), self._means * np.exp(logs) * means
 
     def tilt_limits(self) -> Array:
-        if np.triu(self.correlation, 1).any():
-            raise ValueError(
-                "importance sampling needs correlation=0: the Esscher tilt of correlated counts "
-                "has no known form. Use importance=None."
-            )
         if names := [law.law.dist.name for law in self._laws if not law.closed]:
             raise ValueError(
                 "importance sampling needs normal, exponential or gamma jumps: no Esscher tilt "

@@ -15,10 +15,10 @@ from .._core.checks import Array
 from .._core.display import progress
 from .kernels import take_steps
 from .losses import Loss
-from .newton import solve_sample
+from .sample_average import solve_sample
 from .sandwich import WIDTH, Solution, inverse_jacobian, jacobian
 from .schedule import Schedule
-from .sources import Source
+from .sources import Sample, Source
 from .tilting import Tilts
 
 # %% auto #0
@@ -33,8 +33,13 @@ class _Sums:
         self.largest = self.excess = 0.0
         self.z, self.field = np.zeros((2, d + 1))
         self.noise, self.hessian = np.zeros((d + 1, d + 1)), np.zeros((d, d))
+        self.draws: list[Array] = []
+        self.fields: list[Array] = []
 
-    def add(self, iterates: Array, fields: Array, hessian: Array, hits: int) -> None:
+    def add(self, draws: Array, iterates: Array, fields: Array, hessian: Array, hits: int) -> None:
+        if (room := 50_000 - self.count) > 0:
+            self.draws.append(draws[:room].copy())
+            self.fields.append(fields[:room].copy())
         ones, excess = np.ones(len(fields)), np.maximum(fields[:, -1], 0)
         self.count, self.hits = self.count + len(fields), self.hits + hits
         self.largest, self.excess = max(self.largest, excess.max()), self.excess + excess.sum()
@@ -42,6 +47,20 @@ class _Sums:
         self.field += ones @ fields
         self.noise += fields.T @ fields
         self.hessian += hessian * len(fields)
+
+    def solution(self, z: Array, draws: int) -> Solution:
+        "The estimate `z`, which rests on this many `draws`, with the matrices of the run."
+        terms = np.vstack(self.fields).T
+        terms -= terms.mean(axis=1, keepdims=True)
+        return Solution(
+            z=z,
+            jacobian=jacobian(self.hessian / self.count, max(self.z[-1] / self.count, 1e-100)),
+            noise=self.noise / self.count,
+            draws=draws,
+            sample=Sample(np.vstack(self.draws)),
+            terms=terms,
+            largest_share=self.largest / self.excess if self.excess else 0.0,
+        )
 
 # %% ../../nbs/api/msrm/recursion.ipynb #774e31ad
 def _last_iterate_covariance(
@@ -88,6 +107,17 @@ def _diagnose(
             "method='sample_average'."
         )
 
+# %% ../../nbs/api/msrm/recursion.ipynb #6bf829ce
+def _consult_pilot(
+    loss: Loss, pilot: Array, threshold: float, scales: Array
+) -> tuple[Array, Array]:
+    "The pilot's solution, and the inverse of its A."
+    first = solve_sample(loss, Sample(pilot), threshold)
+    inverse = inverse_jacobian(first.jacobian)
+    if inverse is None:  # Any curvature will steer the total, which is all that is determined
+        inverse = np.linalg.inv(first.jacobian - np.diag(np.append(1 / scales, 0)))
+    return first.z, inverse
+
 # %% ../../nbs/api/msrm/recursion.ipynb #36753b96
 def run_recursion(
     source: Source,
@@ -102,24 +132,15 @@ def run_recursion(
     "One run of the projected recursion."
     d, gain, guess, inverse = pilot.shape[1], np.empty((0, 0)), None, None
     if schedule.c is None or schedule.start is None or importance == "shared":
-        first = solve_sample(loss, pilot, scales, threshold)
-        guess, inverse = first.z, inverse_jacobian(first.jacobian)
-        if inverse is None:  # Any curvature will steer the total, which is all that is determined
-            inverse = np.linalg.inv(first.jacobian - np.diag(np.append(1 / scales, 0)))
+        guess, inverse = _consult_pilot(loss, pilot, threshold, scales)
         if schedule.c is None:
             gain = -inverse
     mixing = inverse[:d] if importance == "shared" and inverse is not None else None
     tilts = Tilts(source.given, pilot, scales, mixing) if importance else None
-    state, window, sums, average = (
-        schedule.first_state(guess, scales, rng),
-        schedule.window,
-        _Sums(d),
-        np.zeros(d + 1),
-    )
-    last, half = window[-1], schedule.n // 2
-    kept = np.union1d(np.geomspace(1, last, 200).round(), np.linspace(1, last, 200).round()).astype(
-        int
-    )
+    state, window = schedule.first_state(guess, scales, rng), schedule.window
+    sums, average, last, half = _Sums(d), np.zeros(d + 1), window[-1], schedule.n // 2
+    marks = np.append(np.geomspace(1, last, 200), np.linspace(1, last, 200))
+    kept = np.unique(marks.round().astype(int))
     trajectory, block = [state[:1].copy()], 1000 if tilts else max(2**15 // d, 256)
     spec: Any = getattr(loss, "spec", loss)
     step = take_steps if spec is not loss else take_steps.py_func  # type: ignore[attr-defined]
@@ -145,27 +166,16 @@ def run_recursion(
                 trajectory.append(iterates[kept[(kept > done) & (kept <= done + size)] - done - 1])
                 if done >= half:
                     shortfalls = draws[:, -1] - np.vstack([before, iterates[:-1]])[:, :d]
-                    sums.add(
-                        iterates,
-                        fields,
-                        loss.hessian(shortfalls, WIDTH * scales, ratios[:, -1].copy()),
-                        hits,
-                    )
+                    hessian = loss.hessian(shortfalls, WIDTH * scales, ratios[:, -1].copy())
+                    sums.add(draws[:, -1], iterates, fields, hessian, hits)
                 if done + 1 >= window[0]:
                     average += np.ones(size) @ iterates / len(window)
                 if tilts:
-                    tilts.learn(draws, fields)
+                    tilts.learn(fields)
                 advance(size)
 
-    solution = Solution(
-        z=average,
-        jacobian=jacobian(sums.hessian / sums.count, max(float(sums.z[d]) / sums.count, 1e-100)),
-        noise=sums.noise / sums.count,
-        draws=len(window) if schedule.averaged else schedule.n,
-        largest_share=sums.largest / sums.excess if sums.excess else 0.0,
-        steps=np.append(0, kept),
-        trajectory=np.vstack(trajectory),
-        tilts=tilts.values if tilts else None,
-    )
+    solution = sums.solution(average, len(window) if schedule.averaged else schedule.n)
+    solution.steps, solution.trajectory = np.append(0, kept), np.vstack(trajectory)
+    solution.tilts = tilts.values if tilts else None
     _diagnose(solution, sums, gain, schedule, scales)
     return solution

@@ -5,13 +5,16 @@
 # %% ../../nbs/api/msrm/result.ipynb #1857179f
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .._core.checks import Array
 from .._core.display import PALETTE, Summarised, Summary, axes_or_new, bracketed, rounded
+from .losses import ExponentialLoss, Loss, QuadraticLoss
 from ..risk import _normal_quantile
 
 if TYPE_CHECKING:
@@ -33,6 +36,8 @@ class _Shares:
     method: str
     n: int
     seed: int
+    confidence: float = 0.95
+    degrees_of_freedom: float = math.inf
 
     @property
     def total(self) -> Any:
@@ -41,18 +46,49 @@ class _Shares:
 
     @property
     def interval(self) -> Array:
-        "95% intervals for the shares; the last axis is (low, high)."
-        return _around(self.capital, self.stderr)
+        "Confidence intervals for the shares; the last axis is (low, high)."
+        return self._around(self.capital, self.stderr)
 
     @property
     def total_interval(self) -> Array:
-        "The 95% interval for the total."
-        return _around(self.total, self.total_stderr)
+        "The confidence interval for the total."
+        return self._around(self.total, self.total_stderr)
+
+    def _around(self, centre: Any, stderr: Any) -> Array:
+        quantile = _normal_quantile(self.confidence)
+        if self.degrees_of_freedom < math.inf:
+            quantile = stdtrit(self.degrees_of_freedom, (1 + self.confidence) / 2)
+        return np.stack([centre - quantile * stderr, centre + quantile * stderr], axis=-1)
+
+    @property
+    def _interval_label(self) -> str:
+        return f"{100 * self.confidence:.10g}% interval"
+
+# %% ../../nbs/api/msrm/result.ipynb #c9b1fdbb
+def _loss_label(loss: Loss | None) -> str:
+    if isinstance(loss, ExponentialLoss | QuadraticLoss):
+        settings = ", ".join(f"{name}={value:.6g}" for name, value in vars(loss).items())
+        return f"{type(loss).__name__}({settings})"
+    return type(loss).__name__
 
 
-def _around(centre: Any, stderr: Any) -> Array:
-    arm = _normal_quantile(0.95) * stderr
-    return np.stack([centre - arm, centre + arm], axis=-1)
+def _summary(result: Allocation) -> Summary:
+    shares = [*zip(result.names, result.capital, result.stderr, result.interval, strict=True)]
+    shares.append(("Total", result.total, result.total_stderr, result.total_interval))
+    floor = 1e-7 * result.stderr.max()  # Below this, an error is only rounding
+    usual = float(np.median(result.stderr[result.stderr >= floor]))
+    rows = [["", "Capital", result._interval_label]]
+    for name, value, own, ends in shares:
+        error = min(usual, own) if own > floor else usual
+        rows.append([name, rounded(value, error), bracketed(ends, error)])
+    notes = [
+        f"Loss: {_loss_label(result.loss)}, threshold {result.threshold:g}.",
+        f"n = {result.n:,}, multiplier {result.multiplier:.4g}, seed {result.seed}.",
+    ]
+    if (batches := result.degrees_of_freedom + 1) < math.inf:
+        notes.append(f"The intervals allow for dependent rows, from {batches:.0f} batches.")
+    title = f"Shortfall risk allocation by {result.method.replace('_', '-')}"
+    return Summary.of(title, rows, [*notes, *(f"Warning: {text}" for text in result.warnings)])
 
 # %% ../../nbs/api/msrm/result.ipynb #12bf86a6
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,27 +105,12 @@ class Allocation(_Shares, Summarised):
     tilts: Array | None
     inputs: dict[str, Any]
     version: str
+    loss: Loss | None = None
+    threshold: float = 0.0
 
     def summary(self) -> Summary:
         "The allocation as a table."
-        shares = [*zip(self.names, self.capital, self.stderr, self.interval, strict=True)]
-        shares.append(("Total", self.total, self.total_stderr, self.total_interval))
-        error = float(np.median(self.stderr))
-        rows = [
-            [
-                name,
-                rounded(value, min(error, own or error)),
-                bracketed(ends, min(error, own or error)),
-            ]
-            for name, value, own, ends in shares
-        ]
-        notes = [f"n = {self.n:,}, multiplier {self.multiplier:.4g}, seed {self.seed}."]
-        title = f"Shortfall risk allocation by {self.method.replace('_', '-')}"
-        return Summary.of(
-            title,
-            [["", "Capital", "95% interval"], *rows],
-            [*notes, *(f"Warning: {text}" for text in self.warnings)],
-        )
+        return _summary(self)
 
     def to_frame(self) -> pd.DataFrame:
         "One row a component: its capital, standard error and interval."
@@ -103,10 +124,8 @@ class Allocation(_Shares, Summarised):
         "The estimates and what made them, as JSON data."
         names = "names capital interval total total_interval multiplier converged on_boundary"
         estimates = {name: np.asarray(getattr(self, name)).tolist() for name in names.split()}
-        return estimates | {
-            name: getattr(self, name)
-            for name in ("warnings", "method", "n", "seed", "inputs", "version")
-        }
+        made_by = ("confidence", "warnings", "method", "n", "seed", "inputs", "version")
+        return estimates | {name: getattr(self, name) for name in made_by}
 
     def plot(self, ax: Axes | None = None) -> Axes:
         "Draw each component's capital, with its interval."
@@ -115,7 +134,9 @@ class Allocation(_Shares, Summarised):
         arms = np.where(np.isfinite(self.stderr), self.interval[:, 1] - self.capital, 0)
         ax.barh(range(d), self.capital, xerr=arms, color=PALETTE[6], capsize=2)
         ax.set_yticks(range(d), self.names, parse_math=False)
-        ax.set(xlabel="Capital, with 95% interval", ylabel="Component", ylim=(d - 0.5, -0.5))
+        ax.set(
+            xlabel=f"Capital, with {self._interval_label}", ylabel="Component", ylim=(d - 0.5, -0.5)
+        )
         return ax
 
     def plot_convergence(self, ax: Axes | None = None) -> Axes:
@@ -137,6 +158,8 @@ class Allocation(_Shares, Summarised):
 class AllocationRuns(_Shares, Summarised):
     "Independent allocations of one system; each array has a row a run."
 
+    warned: Any = False
+
     def summary(self) -> Summary:
         "The spread over the runs, beside the standard error that they reported."
         values = np.column_stack([self.capital, self.total]).T
@@ -149,7 +172,8 @@ class AllocationRuns(_Shares, Summarised):
             for name, runs, error in zip([*self.names, "Total"], values, errors, strict=True)
         ]
         note = (
-            f"n = {self.n:,}, seed {self.seed}; {np.sum(~self.converged):,} runs did not converge."
+            f"n = {self.n:,}, seed {self.seed}; {np.sum(self.warned):,} runs had a warning, and "
+            f"{np.sum(~self.converged):,} did not converge."
         )
         return Summary.of(
             f"{len(self.capital):,} allocations by {self.method.replace('_', '-')}",

@@ -10,9 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._core.checks import Array
+from .._core.parallel import slices
+from .losses import Loss
+from .sources import Sample
 
 # %% auto #0
-__all__ = ['WIDTH', 'jacobian', 'inverse_jacobian', 'Solution']
+__all__ = ['WIDTH', 'jacobian', 'inverse_jacobian', 'Solution', 'solution_from', 'solution_at']
 
 # %% ../../nbs/api/msrm/sandwich.ipynb #5754e384
 WIDTH = 0.05  # Half-width of the central difference, in standard deviations
@@ -43,9 +46,11 @@ class Solution:
     jacobian: Array
     noise: Array
     draws: float  # The covariance of z is V / draws, unless `covariance` is set
-    largest_share: float
-    steps: Array
-    trajectory: Array
+    sample: Sample  # The draws, or a run of them
+    terms: Array  # H at each of those, less its mean, with one draw a column
+    largest_share: float  # Of one draw, in all the excess of the loss over the threshold
+    steps: Array = field(default_factory=lambda: np.empty(0))
+    trajectory: Array = field(default_factory=lambda: np.empty(0))
     covariance: Array | None = None
     converged: bool = True
     on_boundary: bool = False
@@ -56,3 +61,44 @@ class Solution:
         "V, or `None` if the allocation is not unique."
         inverse = inverse_jacobian(self.jacobian)
         return None if inverse is None else inverse @ self.noise @ inverse.T
+
+    def estimate_covariance(self) -> Array | None:
+        "The covariance of z, or `None` if the allocation is not unique."
+        if (sandwich := self.sandwich()) is None:
+            return None
+        return sandwich / self.draws if self.covariance is None else self.covariance
+
+    def varying_terms(self) -> Array:
+        "Which rows of `terms` vary by more than rounding."
+        units = np.append(np.ones(len(self.z) - 1), self.sample.scales.max() / self.z[-1])
+        return np.flatnonzero(np.sqrt(self.noise.diagonal()) > 1e-9 * units)
+
+# %% ../../nbs/api/msrm/sandwich.ipynb #1df77109
+def solution_from(
+    sample: Sample,
+    z: Array,  # The capital and the multiplier
+    hessian: Array,  # The mean Hessian of the loss there
+    terms: Array,  # H at each row, one a column; the gradients' rows may be off by a constant
+) -> Solution:
+    "The solution `z` of `sample`, with its matrices. `terms` is changed in place."
+    n, weights = len(sample.rows), sample.weights
+    excess = np.maximum(terms[-1], 0) * (1 if weights is None else weights)
+    share = excess.max() / excess.sum() if excess.any() and sample.deviations.any() else 0.0
+    terms -= np.average(terms, axis=1, weights=weights, keepdims=True)
+    if weights is not None:
+        terms *= weights
+    noise = terms @ terms.T / (n - 1)
+    return Solution(z, jacobian(hessian, z[-1]), noise, n, sample, terms, float(share))
+
+
+def solution_at(loss: Loss, sample: Sample, z: Array, threshold: float) -> Solution:
+    "The matrices and the terms that `sample` gives at the capital and multiplier `z`."
+    n, d = sample.rows.shape
+    weights = np.ones(n) if sample.weights is None else sample.weights
+    hessian, terms = np.zeros((d, d)), np.empty((d + 1, n))
+    for rows in slices(n, max(2**15 // d, 256)):  # Blocks that stay in cache
+        shortfalls = np.subtract(sample.rows[rows], z[:d], order="C")
+        hessian += loss.hessian(shortfalls, WIDTH * sample.scales, weights[rows]) * len(shortfalls)
+        values, gradients = loss.evaluate(shortfalls)
+        terms[:d, rows], terms[d, rows] = z[d] * gradients.T, values - threshold
+    return solution_from(sample, z, hessian / n, terms)

@@ -15,9 +15,12 @@ import numpy as np
 from .._core.checks import Array, as_array, as_choice, as_number, refuse_where
 
 # %% auto #0
-__all__ = ['Schedule', 'pilot_size']
+__all__ = ['MOST_STEPS', 'Schedule', 'pilot_size']
 
 # %% ../../nbs/api/msrm/schedule.ipynb #657e76a1
+MOST_STEPS = 10**11
+
+
 @dataclass(frozen=True)
 class Schedule:
     "The checked settings of one recursion."
@@ -67,7 +70,13 @@ class Schedule:
                 raise ValueError("start='uniform' draws a point of the box. Pass box=(low, high).")
         elif start is not None:
             start = _as_point("start", start, d)
-        return cls(averaged, n, gamma, pilot_size(d) if c is None else 0, c, t, box, start)
+        schedule = cls(averaged, n, gamma, pilot_size(d) if c is None else 0, c, t, box, start)
+        if t is not None and t > MOST_STEPS * schedule.sizes(n):
+            raise ValueError(
+                f"t={t:g} asks for a window of {t / schedule.sizes(n):.2g} steps, and the limit is "
+                f"{MOST_STEPS:,}. Lower t, or raise c."
+            )
+        return schedule
 
     def sizes(self, steps: Any) -> Any:
         "The step size at each of `steps`, counted from 1."

@@ -5,21 +5,65 @@
 # %% ../../nbs/api/msrm/sources.ipynb #00751bfd
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._core.checks import Array, as_array
+from .._core.checks import Array, as_array, as_choice, refuse_where
 from .models import LossModel
 
 # %% auto #0
-__all__ = ['Source', 'scales_of']
+__all__ = ['Sample', 'Source']
 
-# %% ../../nbs/api/msrm/sources.ipynb #751cddf5
+# %% ../../nbs/api/msrm/sources.ipynb #2cb1f40c
+@dataclass(frozen=True, eq=False)
+class Sample:
+    "Rows of losses, with positive weights that average 1 or with none."
+
+    rows: Array
+    weights: Array | None = None
+
+    @cached_property
+    def columns(self) -> Array:
+        "The same losses with one component a row, which is the quicker way to sum them."
+        return np.ascontiguousarray(self.rows.T)
+
+    @cached_property
+    def centre(self) -> Array:
+        "Each component's mean."
+        return np.average(self.columns, axis=1, weights=self.weights)
+
+    @cached_property
+    def deviations(self) -> Array:
+        "Each component's standard deviation; 0 if it is only rounding."
+        pairs = zip(self.columns, self.centre, strict=True)
+        found = np.sqrt([np.average((x - mean) ** 2, weights=self.weights) for x, mean in pairs])
+        return np.where(found > 1e-14 * np.abs(self.centre), found, 0)
+
+    @cached_property
+    def scales(self) -> Array:
+        "The standard deviations, with none left at zero."
+        largest = self.deviations.max()
+        return np.where(self.deviations > 1e-11 * largest, self.deviations, 0.1 * largest or 1.0)
+
+    @cached_property
+    def effective_size(self) -> float:
+        "The number of equally weighted rows that would give a mean as precise."
+        n = len(self.rows)
+        return n if self.weights is None else n**2 / float(self.weights @ self.weights)
+
+# %% ../../nbs/api/msrm/sources.ipynb #5a7e944e
 def _as_table(source: Any) -> tuple[Array, tuple[str, ...] | None]:
     if not hasattr(source, "iloc"):
         table = as_array("source", source)
-        return as_array("source", table[:, None] if table.ndim == 1 else table, ndim=2), None
+        if table.ndim not in (1, 2):
+            raise ValueError(
+                "source must be a 2-D array, with one observation a row, got shape "
+                f"{table.shape}. Reshape it."
+            )
+        return table.reshape(len(table), -1), None
     import pandas as pd
 
     frame = pd.DataFrame(source)
@@ -37,29 +81,85 @@ def _as_table(source: Any) -> tuple[Array, tuple[str, ...] | None]:
         )
     return as_array("source", table), tuple(map(str, frame.columns))
 
+
+def _take_weights(source: Any, weights: Any) -> tuple[Any, Any]:
+    "`source` and `weights`, where those may name one of its columns or share its index."
+    if isinstance(weights, str):
+        if not hasattr(source, "columns"):
+            raise ValueError(
+                f"weights={weights!r} names a column, but source is no DataFrame. Pass the weights "
+                "themselves, one a row."
+            )
+        name = as_choice("weights", weights, map(str, source.columns))
+        source = source.rename(columns=str)
+        source, weights = source.drop(columns=name), source[name]
+    if hasattr(weights, "iloc") and hasattr(source, "iloc"):
+        if not weights.index.equals(source.index):
+            raise ValueError(
+                "weights and source have different indexes, so their rows may not match. Use "
+                "weights.reindex(source.index), or weights.to_numpy() to match them by position."
+            )
+        values = as_array("weights", weights.to_numpy(na_value=-1), ndim=1)
+        for row in np.flatnonzero(values < 0)[:1]:
+            raise ValueError(
+                f"weights must not be missing or negative, got {weights.iloc[row]} at row "
+                f"{weights.index[row]}. Use probabilities."
+            )
+        return source, values
+    return source, weights
+
+
+def _as_sample(table: Array, weights: Any) -> Sample:
+    if weights is not None:
+        weights = as_array("weights", weights)
+        if weights.shape != (len(table),):
+            raise ValueError(
+                f"weights must have one number for each of the {len(table):,} rows, got shape "
+                f"{weights.shape}."
+            )
+        refuse_where(weights < 0, "weights", weights, "not be negative", "Use probabilities.")
+        weights = weights / (weights.max() or 1)
+        table, weights = table[kept := weights > 1e-100], weights[kept]
+    if len(table) < 2:
+        raise ValueError(
+            "source must have two or more rows, one an observation"
+            f"{'' if weights is None else ', with positive weights'}, got shape {table.shape}."
+        )
+    return Sample(table, None if weights is None else weights / weights.mean())
+
 # %% ../../nbs/api/msrm/sources.ipynb #d8890cd8
 class Source:
     "Draws rows of losses from whatever the user gave."
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, weights: Any = None) -> None:
         self.given = source
-        self.table: Array | None = None
+        self.table: Sample | None = None
         self.names: tuple[str, ...] | None = None
         draws = callable(source) or hasattr(source, "sample") or hasattr(source, "rvs")
         if hasattr(source, "iloc") or not draws:
+            source, weights = _take_weights(source, weights)
             table, self.names = _as_table(source)
-            if len(table) < 2:
-                raise ValueError(
-                    "source must have two or more rows, one an observation, got shape "
-                    f"{table.shape}."
-                )
-            self.table = np.ascontiguousarray(table)
+            self.table = _as_sample(table, weights)
+        elif weights is not None:
+            raise ValueError(
+                "weights belong to the rows of a table, but source is a model or a sampler. Leave "
+                "them out, or pass a table."
+            )
+
+    @cached_property
+    def _cumulative(self) -> Array | None:
+        "The probability of a table's rows up to each one, if they have weights."
+        if self.table is None or self.table.weights is None:
+            return None
+        return np.cumsum(self.table.weights[:-1]) / len(self.table.weights)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        "`n` independent rows."
+        "`n` rows, drawn at random."
         source = self.given
         if self.table is not None:
-            return self.table[rng.integers(len(self.table), size=n)]
+            if self._cumulative is None:
+                return self.table.rows[rng.integers(len(self.table.rows), size=n)]
+            return self.table.rows[np.searchsorted(self._cumulative, rng.random(n))]
         if isinstance(source, LossModel):
             return source.draw(n, rng)
         if hasattr(source, "rvs"):
@@ -78,13 +178,3 @@ class Source:
                 f"source returned {len(rows)} rows when asked for {n}. It must return shape (n, d)."
             )
         return np.ascontiguousarray(rows)
-
-
-def scales_of(sample: Array) -> Array:
-    "Each column's standard deviation; a constant column borrows a little of the others'."
-    centred = sample - sample[0]
-    means = np.einsum("ij->j", centred) / len(sample)
-    scales = np.sqrt(
-        np.maximum(np.einsum("ij,ij->j", centred, centred) / len(sample) - means**2, 0)
-    )
-    return np.where(scales > 0, scales, 0.1 * scales.max() or 1.0)

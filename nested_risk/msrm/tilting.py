@@ -28,20 +28,19 @@ class Tilts:
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         "Draws of shape (n, tilt, d), and their likelihood ratios."
-        draws = np.stack([self.model.draw(n, rng, tilt) for tilt in self.values], axis=1)
-        logs = np.array([self.model.log_mgf(tilt)[0] for tilt in self.values])
-        return draws, np.exp(logs - np.einsum("ntd,td->nt", draws, self.values))
+        drawn = [self.model.draw_tilted(n, rng, tilt) for tilt in self.values]
+        draws, logs, self.scores = (np.stack(part, axis=1) for part in zip(*drawn, strict=True))
+        return draws, np.exp(logs)
 
-    def learn(self, draws: Array, fields: Array) -> None:
-        "Descend, given a block's draws and its weighted values of H."
+    def learn(self, fields: Array) -> None:
+        "Descend, given the weighted values of H at the last draws."
         squares = (
             fields**2
             if self.mixing is None
             else ((fields @ self.mixing.T) ** 2).sum(axis=1, keepdims=True)
         )
         totals = squares.sum(axis=0)[:, None]
-        means = np.array([self.model.log_mgf(tilt)[1] for tilt in self.values])
-        pull = np.einsum("nt,ntd->td", squares, draws - means) / np.where(totals > 0, totals, 1)
+        pull = np.einsum("nt,ntd->td", squares, self.scores) / np.where(totals > 0, totals, 1)
         self.updates += 1
         self.values = np.clip(
             self.values + 0.3 * self.updates**-0.7 * pull @ self.metric, -self.limits, self.limits
