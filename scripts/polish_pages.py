@@ -34,7 +34,8 @@ def members(cls: type) -> str:
 
 def polish(path: Path, staged: Path) -> None:
     notebook = json.loads(path.read_text("utf-8"))
-    module = ".".join(path.relative_to(staged).with_suffix("").parts[1:]).replace("core", "_core")
+    module = ".".join(path.relative_to(staged).with_suffix("").parts[1:])
+    module = re.sub(r"^(core|compiler)\.", r"_\1.", module)
     for cell in notebook["cells"]:
         source = "".join(cell["source"])
         if cell["cell_type"] == "raw":  # nbdev repeats the page's name, and smalldocs objects

@@ -1,0 +1,1 @@
+"""Trace a NumPy step, differentiate it, and compile it. Nothing here is public."""
