@@ -22,6 +22,7 @@ website:
       - section: Guides
         contents:
           - guides/quick_start.ipynb
+          - guides/own_rider.ipynb
           - guides/own_simulator.ipynb
           - guides/scenario_file.ipynb
           - guides/pricing.ipynb
@@ -56,17 +57,36 @@ website:
           - api/risk.ipynb
           - section: Simulation
             contents:
-              - api/simulation/scenarios.ipynb
-              - api/simulation/markets.ipynb
-              - api/simulation/calibration.ipynb
-              - api/simulation/levy_market.ipynb
-              - api/simulation/contracts.ipynb
               - api/simulation/hedging.ipynb
-              - api/simulation/ledger.ipynb
+              - api/simulation/valuation.ipynb
+              - api/simulation/scenarios.ipynb
+              - api/simulation/contracts/rider.ipynb
+              - api/simulation/contracts/guarantees.ipynb
+              - api/simulation/contracts/lapse.ipynb
+              - api/simulation/markets/base.ipynb
+              - api/simulation/markets/lognormal.ipynb
+              - api/simulation/markets/levy.ipynb
+              - api/simulation/markets/calibration.ipynb
               - api/simulation/grid.ipynb
-              - api/simulation/kernels.ipynb
+              - api/simulation/ledger.ipynb
+              - api/simulation/states.ipynb
+              - api/simulation/inner.ipynb
+              - api/simulation/contracts/rules.ipynb
+              - api/simulation/markets/draws.ipynb
               - api/simulation/cuda.ipynb
               - api/simulation/cuda_source.ipynb
+          - section: The compiler
+            contents:
+              - api/compiler/tracing.ipynb
+              - api/compiler/refusals.ipynb
+              - api/compiler/derivatives.ipynb
+              - api/compiler/recurrence.ipynb
+              - api/compiler/jumps.ipynb
+              - api/compiler/lowering.ipynb
+              - api/compiler/llvm.ipynb
+              - api/compiler/kernels.ipynb
+              - api/compiler/machine.ipynb
+              - api/compiler/cuda.ipynb
           - section: Metamodels
             contents:
               - api/metamodels/base.ipynb
@@ -83,7 +103,9 @@ website:
               - api/estimators/margin.ipynb
               - api/estimators/pilot.ipynb
               - api/estimators/chunks.ipynb
+              - api/estimators/executors.ipynb
               - api/estimators/checkpoints.ipynb
+              - api/estimators/probe.ipynb
           - section: Lévy processes
             contents:
               - api/levy/models.ipynb
@@ -131,7 +153,10 @@ website:
           - section: Shared parts
             contents:
               - api/core/checks.ipynb
+              - api/core/limits.ipynb
               - api/core/streams.ipynb
               - api/core/parallel.ipynb
               - api/core/display.ipynb
               - api/core/storage.ipynb
+              - api/core/description.ipynb
+              - api/core/locks.ipynb

@@ -1,7 +1,11 @@
+import shutil
+import sys
+
 import matplotlib
 import pytest
+from host_cupy import REQUIRED, HostCupy
 
-from nested_risk.simulation import GMWB, HedgedAnnuity
+from nested_risk.simulation import GMWB, HedgedAnnuity, cuda
 
 matplotlib.use("agg")
 
@@ -15,3 +19,33 @@ def short():
 @pytest.fixture(scope="session")
 def scenarios(short):
     return short.scenarios(2000, seed=1)
+
+
+def forget():
+    cuda.gpu_obstacle.cache_clear()
+    cuda._raw_kernel.cache_clear()
+
+
+@pytest.fixture
+def install(monkeypatch):
+    """Put something in CuPy's place for one test."""
+
+    def put(module):
+        monkeypatch.setitem(sys.modules, "cupy", module)
+        forget()
+        return module
+
+    yield put
+    forget()
+
+
+@pytest.fixture(scope="session")
+def build_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("kernels")
+
+
+@pytest.fixture
+def host(install, build_folder):
+    if not REQUIRED and (sys.platform != "linux" or not shutil.which("c++")):
+        pytest.skip("The launch shim needs Linux and a C++ compiler")
+    return install(HostCupy(build_folder))

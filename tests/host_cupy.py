@@ -5,6 +5,7 @@ and a scalar at its own width whatever the kernel declares. Here each must match
 """
 
 import ctypes
+import os
 import re
 import subprocess
 import weakref
@@ -13,6 +14,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+REQUIRED = "NESTED_RISK_REQUIRE_CUDA_TOOLS" in os.environ  # CI may not skip what needs no GPU
 TYPES = {
     "float": np.float32,
     "double": np.float64,

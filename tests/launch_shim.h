@@ -8,13 +8,13 @@
 
 #define __global__
 #define __device__
+#define __forceinline__ inline
 #define __shared__ static
 
 struct Index { unsigned x, y; };
 static Index threadIdx, blockIdx, blockDim;
 struct alignas(8) float2 { float x, y; };
 static float2 make_float2(float x, float y) { return {x, y}; }
-#define cospif(x) ((float)cos(M_PI * (x)))
 
 static ucontext_t scheduler, threads[1024];
 static char stacks[1024][1 << 15];

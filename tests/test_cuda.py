@@ -1,15 +1,14 @@
 """The GPU back end: on a real GPU where there is one, and always on the host behind a shim."""
 
-import os
-import shutil
-import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from host_cupy import HostCupy
+from host_cupy import REQUIRED, HostCupy
+from riders import OWN_RIDERS
 from scipy import stats
 
+from nested_risk._compiler.cuda import cuda_step
 from nested_risk.estimators import standard
 from nested_risk.levy import Kou
 from nested_risk.simulation import (
@@ -24,9 +23,11 @@ from nested_risk.simulation import (
     StaticLapse,
     cuda,
 )
-from nested_risk.simulation.cuda_source import PHILOX, TABLES, WALK, walk_options
+from nested_risk.simulation.contracts.rules import GROWTH, Rules
+from nested_risk.simulation.cuda_source import LEVY_TABLE, LOGNORMAL_TABLE, PHILOX, WALK
+from nested_risk.simulation.inner import slope_step
+from nested_risk.simulation.markets.lognormal import WORDS, growth_step
 
-REQUIRED = "NESTED_RISK_REQUIRE_CUDA_TOOLS" in os.environ  # CI may not skip what needs no GPU
 CONTRACTS = {
     "gmwb": GMWB(8, withdrawal=0.11),
     "static": GMWB(8, withdrawal=0.13, ratchet=False, lapse=StaticLapse(0.03), mortality=0.01),
@@ -35,41 +36,12 @@ CONTRACTS = {
     "gmmb-ratchet": GMMB(8, guarantee=0.9, ratchet=True),
     "gmmb-dynamic": GMMB(8, guarantee=1.15, lapse=DynamicLapse(0.1), mortality=0.01),
 }
+RIDERS = CONTRACTS | OWN_RIDERS
 MARKETS = {
     "black-scholes": BlackScholes(),
     "regimes": RegimeSwitching(switch=(0.2, 0.3), start="stationary"),
     "levy": LevyMarket(Kou(0.11, 1, 0.25, 20, 11, drift=0.1)),
 }
-
-
-def forget():
-    cuda.gpu_obstacle.cache_clear()
-    cuda._raw_kernel.cache_clear()
-
-
-@pytest.fixture
-def install(monkeypatch):
-    """Put something in CuPy's place for one test."""
-
-    def put(module):
-        monkeypatch.setitem(sys.modules, "cupy", module)
-        forget()
-        return module
-
-    yield put
-    forget()
-
-
-@pytest.fixture(scope="session")
-def build_folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("kernels")
-
-
-@pytest.fixture
-def host(install, build_folder):
-    if not REQUIRED and (sys.platform != "linux" or not shutil.which("c++")):
-        pytest.skip("The launch shim needs Linux and a C++ compiler")
-    return install(HostCupy(build_folder))
 
 
 @pytest.fixture(params=["host", "gpu"])
@@ -114,9 +86,9 @@ class Repeating(RegimeSwitching):
 
 
 @pytest.mark.parametrize("n_inner", [1, 16, 1040])
-@pytest.mark.parametrize("contract", CONTRACTS)
+@pytest.mark.parametrize("contract", RIDERS)
 def test_walk_equals_the_cpu_kernel_on_the_same_paths(backend, contract, n_inner):
-    problem = HedgedAnnuity(CONTRACTS[contract], Repeating(), "cuda")
+    problem = HedgedAnnuity(RIDERS[contract], Repeating(), "cuda")
     scenarios = problem.scenarios(1 if n_inner == 1 else 10, seed=1)
     expected = replace(problem, device="cpu").deltas(scenarios, n_inner, seed=2)
     assert problem.deltas(scenarios, n_inner, seed=2) == pytest.approx(expected, abs=2e-6)
@@ -149,11 +121,22 @@ def test_batches_fit_the_free_memory_and_change_nothing(host, market):
     roomy = problem.deltas(scenarios, 2100, seed=2)
     host.memory, host.launches = 300_000, []
     assert np.array_equal(problem.deltas(scenarios, 2100, seed=2), roomy)
-    assert max(grid[1] for _, grid in host.launches) < 12
+    assert max(grid[0] for name, grid in host.launches if name == "walk") < 12 * 8 / 2
+
+
+def test_long_walks_are_cut_into_short_launches(host, monkeypatch):
+    problem = HedgedAnnuity(CONTRACTS["gmwb"], device="cuda")
+    scenarios = problem.scenarios(3, seed=1)
+    whole = problem.deltas(scenarios, 64, seed=2)
+    monkeypatch.setattr(cuda, "_LAUNCH_OPERATIONS", 100_000)
+    host.launches = []
+    assert np.array_equal(problem.deltas(scenarios, 64, seed=2), whole)
+    jobs = [grid[0] for name, grid in host.launches if name == "walk"]
+    assert len(jobs) > 1 and max(jobs) * 8 * 64 * 15 <= 100_000  # A GMWB's step has over 15
 
 
 def test_launch_limits_and_a_full_device(host):
-    assert cuda._batch_size(periods=1, regimes=1, width=2) == 65_535
+    assert cuda._batch_size(periods=1, regimes=1, width=2, variables=2) == 65_535
     host.memory = 10_000
     problem = HedgedAnnuity(CONTRACTS["gmwb"], device="cuda")
     with pytest.raises(MemoryError, match="device='cpu'"):
@@ -206,17 +189,23 @@ def cupy():
     )
 
 
+SOURCES = {
+    name: cuda_step(slope_step(Rules.of(rider, 0.002)), [GROWTH], rider.periods)[0] + WALK
+    for name, rider in RIDERS.items()
+}
+SOURCES["levy"] = PHILOX + LEVY_TABLE
+for name in ("black-scholes", "regimes"):
+    step = cuda_step(growth_step(MARKETS[name].growth_law), WORDS, 1)[0]
+    SOURCES[name] = PHILOX + step + LOGNORMAL_TABLE
+
+
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-@pytest.mark.parametrize(
-    ("source", "options"),
-    [(TABLES, ()), *((WALK, walk_options(r, d)) for r in (False, True) for d in (False, True))],
-    ids=["tables", "plain", "dynamic", "ratchet", "ratchet-dynamic"],
-)
-def test_nvrtc_compiles_without_spills(cupy, source, options, architecture):
-    nvrtc = cupy.cuda.nvrtc
+@pytest.mark.parametrize("name", SOURCES)
+def test_nvrtc_compiles_without_spills(cupy, name, architecture):
+    nvrtc, source = cupy.cuda.nvrtc, SOURCES[name]
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
     flags = ["--std=c++17", "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
-    nvrtc.compileProgram(program, [*flags, *options])
+    nvrtc.compileProgram(program, flags)
     log = nvrtc.getProgramLog(program)
     assert nvrtc.getCUBIN(program).startswith(b"\x7fELF") and "warning" not in log
     assert log.count(" 0 bytes stack frame, 0 bytes spill stores") == source.count("__global__")
@@ -233,5 +222,4 @@ def test_the_stand_in_has_nothing_that_cupy_lacks(cupy, tmp_path):
         (type(stand_in.empty(1, float)), cupy.ndarray),
     ]:
         assert all(hasattr(theirs, name) for name in vars(ours) if not name.startswith("_"))
-    options = walk_options(True, False)
-    assert cupy.RawKernel(WALK, "walk", options).options == options
+    assert cupy.RawKernel(SOURCES["gmwb"], "walk").name == "walk"

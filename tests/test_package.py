@@ -22,12 +22,13 @@ from nested_risk.simulation import GMWB, HedgedAnnuity
 STORED = Path(__file__).parent / "stored"
 PARTS = {
     "_core": [],
+    "_compiler": [],
     "risk": [],
     "levy": [],
     "msrm": [],
     "metamodels": [],
     "estimators": [],
-    "simulation": ["levy"],
+    "simulation": ["levy", "_compiler"],
     "files": ["simulation"],
 }
 
@@ -43,7 +44,7 @@ def test_light_parts_load_neither_torch_nor_matplotlib():
 @pytest.mark.parametrize("part", PARTS)
 def test_imports_run_one_way(part):
     root = Path(nested_risk.__file__).parent
-    for path in [*root.glob(f"{part}/*.py"), *root.glob(f"{part}.py")]:
+    for path in [*root.glob(f"{part}/**/*.py"), *root.glob(f"{part}.py")]:
         prefix = re.escape("." * len(path.relative_to(root).parts))
         used = set(
             re.findall(rf"^ *from (?:{prefix}|nested_risk\.)(\w+)", path.read_text("utf-8"), re.M)
@@ -51,7 +52,7 @@ def test_imports_run_one_way(part):
         assert used <= {part, "_core", "risk", *PARTS[part]}, path.name
 
 
-@pytest.mark.parametrize("part", list(PARTS)[1:])
+@pytest.mark.parametrize("part", list(PARTS)[2:])
 def test_every_public_name_is_in_the_reference(part):
     listed = (STORED.parent.parent / "nbs" / "api" / "index.ipynb").read_text("utf-8")
     names = importlib.import_module(f"nested_risk.{part}").__all__

@@ -5,8 +5,10 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 FULL = os.environ.get("NESTED_RISK_SIZE") == "full"
 
@@ -33,6 +35,13 @@ def machine() -> str:
         if line.startswith("model name"):
             name = line.partition(": ")[2]
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+@contextmanager
+def processor(name: str | None, features: str | None) -> Iterator[None]:
+    """Compile riders for another processor, as NUMBA_CPU_NAME and NUMBA_CPU_FEATURES would."""
+    with patch.multiple("numba.config", CPU_NAME=name, CPU_FEATURES=features):
+        yield
 
 
 def best_times(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:

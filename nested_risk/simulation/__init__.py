@@ -1,12 +1,11 @@
 """Markets, variable annuities, their delta hedge, and the grid solver."""
 
-from .calibration import us_monthly_returns
-from .contracts import GMMB, GMWB, DynamicLapse, StaticLapse
+from .contracts import GMMB, GMWB, DynamicLapse, Rider, StaticLapse
 from .grid import GridSolution
 from .hedging import HedgedAnnuity
-from .levy_market import LevyMarket
-from .markets import BlackScholes, Market, RegimeSwitching
+from .markets import BlackScholes, LevyMarket, Market, RegimeSwitching, us_monthly_returns
 from .scenarios import Scenarios
+from .valuation import Valuation
 
 __all__ = [
     "GMMB",
@@ -18,7 +17,9 @@ __all__ = [
     "LevyMarket",
     "Market",
     "RegimeSwitching",
+    "Rider",
     "Scenarios",
     "StaticLapse",
+    "Valuation",
     "us_monthly_returns",
 ]

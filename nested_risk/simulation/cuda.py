@@ -7,30 +7,38 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
+from .._compiler.cuda import cuda_step
 from .._core.checks import Array, as_choice
 from .._core.parallel import slices
 from .._core.streams import stream
-from .contracts import Contract
-from .cuda_source import MOST_THREADS, TABLES, WALK, walk_options
-from .kernels import Terms
-from .levy_market import LevyMarket
-from .markets import Market, _Lognormal
+from .contracts.rules import GROWTH, Rules
+from nested_risk.simulation.cuda_source import (
+    LEVY_TABLE,
+    LOGNORMAL_TABLE,
+    MOST_THREADS,
+    PHILOX,
+    WALK,
+)
+from .inner import TABLE_PATHS, discounts, slope_step, start_rows
+from .markets.base import Market, checked_table
+from .markets.levy import LevyMarket
+from .markets.lognormal import WORDS, _Lognormal, growth_step
 
 # %% auto #0
 __all__ = ['gpu_obstacle', 'choose_device', 'cuda_slopes']
 
 # %% ../../nbs/api/simulation/cuda.ipynb #93678fee
-@cache
-def _raw_kernel(source: str, name: str, options: tuple[str, ...] = ()) -> Any:
+@lru_cache(maxsize=64)
+def _raw_kernel(source: str, name: str) -> Any:
     import cupy
 
-    return cupy.RawKernel(source, name, options)
+    return cupy.RawKernel(source, name)
 
 
 @cache
@@ -46,7 +54,7 @@ def gpu_obstacle() -> str | None:
         if cupy.cuda.runtime.getDeviceCount() == 0:
             return remedy
         remedy = f"CuPy cannot compile for this GPU. Install {install} and NVRTC"
-        _raw_kernel(TABLES, "lognormal_table").compile()
+        _raw_kernel(PHILOX + LEVY_TABLE, "levy_table").compile()
     except Exception as error:  # Each layer has its own classes, and most need CuPy to name them
         return f"{remedy} ({type(error).__name__}: {' '.join(str(error).split())[:160]})"
     return None
@@ -71,21 +79,22 @@ def _filler(market: Market, seed: int) -> _Fill:
 
     def from_host(table: Any, rows: slice, paths: slice, date: int) -> None:
         rngs = (stream(seed, "cuda", i, paths.start, date) for i in range(rows.start, rows.stop))
-        drawn = [market.growth_table(table.shape[2], table.shape[3], rng) for rng in rngs]
+        drawn = [checked_table(market, table.shape[2], table.shape[3], rng) for rng in rngs]
         table.set(np.ascontiguousarray(drawn, np.float32))
 
     draws = type(market).growth_table
     law: tuple[Any, ...]
     if isinstance(market, _Lognormal) and draws is _Lognormal.growth_table:
-        name = "lognormal_table"
-        law = cupy.asarray(market.growth_law), np.int32(len(market.initial))
+        step, known = cuda_step(growth_step(market.growth_law), WORDS, 1)
+        kernel = _raw_kernel(PHILOX + step + LOGNORMAL_TABLE, "lognormal_table")
+        law = (cupy.asarray(known),)
     elif isinstance(market, LevyMarket) and draws is LevyMarket.growth_table:
-        name, (levels, cubics, _) = "levy_table", market._sampler._pieces
-        shift = np.float64(market.drift_shift)
+        kernel = _raw_kernel(PHILOX + LEVY_TABLE, "levy_table")
+        (levels, cubics, _), shift = market._sampler._pieces, np.float64(market.drift_shift)
         law = cupy.asarray(levels), cupy.asarray(cubics), np.int32(len(cubics)), shift
     else:
         return from_host
-    kernel, key = _raw_kernel(TABLES, name), stream(seed, "cuda").integers(2**64, dtype=np.uint64)
+    key = stream(seed, "cuda").integers(2**64, dtype=np.uint64)
 
     def on_device(table: Any, rows: slice, paths: slice, date: int) -> None:
         scenarios, _, periods, width = table.shape
@@ -95,26 +104,60 @@ def _filler(market: Market, seed: int) -> _Fill:
     return on_device
 
 # %% ../../nbs/api/simulation/cuda.ipynb #aaef883d
-_TABLE_PATHS, _GRID_LIMIT = 1024, 65_535
+_GRID_LIMIT, _TABLE_ENTRIES, _LAUNCH_OPERATIONS = 65_535, 2**28, 2**35
 
 
-def _batch_size(periods: int, regimes: int, width: int) -> int:
+def _batch_size(periods: int, regimes: int, width: int, variables: int) -> int:
     import cupy
 
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-    each = periods * (4 * regimes * width + 8 * regimes + 12)
+    each = periods * (4 * regimes * width + 20 * regimes + 4 * variables)
     if each > free:
         raise MemoryError(
             f"The GPU has {free:,} bytes free, and one scenario needs {each:,}. Free some of its "
             "memory, or pass device='cpu'."
         )
-    return max(min(free // 2 // each, 2**35 // (periods**2 * width), _GRID_LIMIT), 1)
+    return max(
+        min(free // 2 // each, _TABLE_ENTRIES // (periods * regimes * width), _GRID_LIMIT), 1
+    )
 
-# %% ../../nbs/api/simulation/cuda.ipynb #9a66940a
+
+def _upload(values: Array, dtype: type = np.float32) -> Any:
+    import cupy
+
+    return cupy.asarray(np.ascontiguousarray(values, dtype))
+
+# %% ../../nbs/api/simulation/cuda.ipynb #db98e993
+class _Walk:
+    "The walk for one rider, ready to launch."
+
+    def __init__(self, rules: Rules, market: Market) -> None:
+        step, self.periods = slope_step(rules), rules.periods
+        source, known = cuda_step(step, [GROWTH], rules.periods)
+        self.kernel, self.state = _raw_kernel(source + WALK, "walk"), [*step.state]
+        self.operations = source.count(";") + 1  # In each path-step
+        self.numbers = _upload(known), _upload(discounts(rules, market))
+
+    def __call__(self, jobs: Array, starts: Any, tables: Any, n_paths: int) -> Array:
+        "Each job's sum over the first `n_paths` paths of its table."
+        import cupy
+
+        rows, width = tables.shape[2:]
+        threads = min(max(32, 2 ** (width - 1).bit_length()), MOST_THREADS)
+        most = max(_LAUNCH_OPERATIONS // (self.operations * rows * max(width, threads)), 1)
+        sums, sizes = np.empty(len(jobs)), [*map(np.int32, (self.periods, rows, width, n_paths))]
+        for part in slices(len(jobs), most):
+            found = cupy.empty(part.stop - part.start, np.float64)
+            arguments = found, _upload(jobs[part], np.int32), starts, tables, *self.numbers, *sizes
+            self.kernel((part.stop - part.start, 1), (threads,), arguments)
+            sums[part] = cupy.asnumpy(found)
+        return sums
+
+# %% ../../nbs/api/simulation/cuda.ipynb #c60793fd
 def cuda_slopes(
-    contract: Contract,
+    rules: Rules,
     market: Market,
-    ratios: Array,  # Fund over guarantee, of shape (scenario, date)
+    state: Mapping[str, Array],  # Each of shape (scenario, date)
     beliefs: Array,  # Weight of each regime, of shape (scenario, date, regime)
     n_inner: int,
     seed: int,
@@ -125,34 +168,32 @@ def cuda_slopes(
     choose_device("cuda")  # A worker may lack the GPU that its client has
     import cupy
 
-    def upload(values: Array, dtype: type = np.float32) -> Any:
-        return cupy.asarray(np.ascontiguousarray(values, dtype))
-
-    terms, periods, regimes = Terms.of(contract, market.rate), contract.periods, beliefs.shape[2]
-    walk = _raw_kernel(WALK, "walk", walk_options(terms.ratchet, terms.dynamic))
-    fill = _filler(market, seed)
-    rules = [upload(part) for part in (terms.constants, terms.weights, terms.lapse_rates)]
-    spans = [(t, 1) for t in range(periods)] if fresh_paths else [(0, periods)]
-    widest = min(n_inner + n_inner % 2, _TABLE_PATHS)
-    threads = min(max(32, 2 ** (widest - 1).bit_length()), MOST_THREADS)
+    walk, fill, (_, periods, regimes) = _Walk(rules, market), _filler(market, seed), beliefs.shape
+    spans = [slice(t, t + 1) for t in range(periods)] if fresh_paths else [slice(0, periods)]
+    widest = min(n_inner + n_inner % 2, TABLE_PATHS)
 
     def batch(rows: slice) -> Array:
         size = rows.stop - rows.start
-        sums = upload(np.zeros((size, periods)), np.float64)
-        state = upload(ratios[rows]), upload(beliefs[rows], np.float64)
-        space = cupy.empty(size * regimes * periods * widest, np.float32)
-        for paths in slices(n_inner, _TABLE_PATHS):
+        starts = _upload(start_rows(walk.state, {key: part[rows] for key, part in state.items()}))
+        sums, space = (
+            np.zeros(size * periods),
+            cupy.empty(size * regimes * periods * widest, np.float32),
+        )
+        for paths in slices(n_inner, TABLE_PATHS):
             n_paths = paths.stop - paths.start
-            width = n_paths + n_paths % 2
-            for date, count in spans:
-                shape = size, regimes, periods - date, width
-                table = space[: math.prod(shape)].reshape(shape)
-                fill(table, rows, paths, date)
-                sizes = map(np.int32, (date, periods, regimes, width, n_paths))
-                walk((count, size), (threads,), (sums, *state, table, *rules, *sizes))
-            cupy.cuda.get_current_stream().synchronize()
+            for dates in spans:
+                shape = size, regimes, periods - dates.start, n_paths + n_paths % 2
+                tables = space[: math.prod(shape)].reshape(shape)
+                fill(tables, rows, paths, dates.start)
+                scenario, date, regime = np.nonzero(beliefs[rows, dates])
+                date += dates.start
+                jobs = np.column_stack(
+                    [date, scenario * periods + date, scenario * regimes + regime]
+                )
+                found = walk(jobs, starts, tables, n_paths) * beliefs[rows][scenario, date, regime]
+                sums += np.bincount(jobs[:, 1], found, sums.size)
             advance(size * n_paths / n_inner)
-        return cupy.asnumpy(sums) / n_inner
+        return sums.reshape(size, periods) / n_inner
 
-    batches = slices(len(ratios), _batch_size(periods, regimes, widest))
+    batches = slices(len(beliefs), _batch_size(periods, regimes, widest, len(walk.state)))
     return np.concatenate([batch(rows) for rows in batches])

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['PHILOX', 'TABLES', 'MOST_THREADS', 'WALK', 'walk_options']
+__all__ = ['PHILOX', 'LOGNORMAL_TABLE', 'LEVY_TABLE', 'MOST_THREADS', 'WALK']
 
 # %% ../../nbs/api/simulation/cuda_source.ipynb #462ab5fb
 PHILOX = r"""
@@ -24,40 +24,34 @@ __device__ inline Words philox(unsigned long long key, Words x) {
     return x;
 }
 
-// Strictly between 0 and 1.
-__device__ inline float uniform(unsigned word) { return ((word >> 9) + 0.5f) / 8388608.0f; }
 """
 
-# %% ../../nbs/api/simulation/cuda_source.ipynb #5be11c48
-TABLES = (
-    PHILOX
-    + r"""
-// Grid: (blocks of pairs, scenarios). law: P(to volatile), drift and spread, a value a regime.
+# %% ../../nbs/api/simulation/cuda_source.ipynb #4bac837c
+LOGNORMAL_TABLE = r"""
+// Grid: (blocks of pairs, scenarios). State k starts in regime k, and has two outputs.
 extern "C" __global__ void lognormal_table(
     float* table, unsigned long long key, int first_scenario, int first_pair, int date,
-    int periods, int pairs, const float* law, int regimes
+    int periods, int pairs, const float* known
 ) {
-    const int pair = blockIdx.x * blockDim.x + threadIdx.x;
+    const int pair = blockIdx.x * blockDim.x + threadIdx.x, regimes = OUTPUTS / 2;
     if (pair >= pairs) return;
     float2* column = (float2*)table + (long long)blockIdx.y * regimes * periods * pairs + pair;
-    int state[2] = {0, 1};
+    float state[2] = {0.0f, 1.0f}, out[OUTPUTS];
     for (int s = 0; s < periods; ++s) {
         const Words w = philox(key, Words{(unsigned)(first_pair + pair), (unsigned)s,
                                           (unsigned)date, first_scenario + blockIdx.y});
-        const float radius = sqrtf(-2.0f * logf((w.a + 0.5f) / 4294967296.0f));
-        const float shock = radius * cospif(2.0f * uniform(w.b));
+        const float words[3] = {(float)w.a, (float)w.b, (float)w.c};
+        step(state, words, known, out);
         #pragma unroll
-        for (int start = 0; start < 2; ++start) {
-            if (start >= regimes) break;
-            const int now = state[start];
-            const float drift = law[regimes + now], move = law[2 * regimes + now] * shock;
+        for (int start = 0; start < regimes; ++start)
             column[(long long)(start * periods + s) * pairs] =
-                make_float2(expf(drift + move), expf(drift - move));
-            state[start] = regimes > 1 && uniform(w.c) < law[now];
-        }
+                make_float2(out[2 * start], out[2 * start + 1]);
     }
 }
+"""
 
+# %% ../../nbs/api/simulation/cuda_source.ipynb #5be11c48
+LEVY_TABLE = r"""
 __device__ inline double quantile(double level, const double* u, const double* cubics, int cells) {
     level = fmin(fmax(level, u[0]), u[cells]);
     int low = 0, high = cells;
@@ -87,79 +81,39 @@ extern "C" __global__ void levy_table(
     }
 }
 """
-)
 
-# %% ../../nbs/api/simulation/cuda_source.ipynb #b9e72a25
+# %% ../../nbs/api/simulation/cuda_source.ipynb #28206938
 MOST_THREADS = 128
 
-WALK = r"""
-struct Terms { float withdrawal, net_fee, keep, at_maturity, intercept, sensitivity, floor, cap; };
-struct Dual { float x, d; };  // A quantity and its derivative in the fund
-
-__device__ inline Dual lapse(Dual held, Dual fund, Dual base, float rate, const Terms& c) {
-    const float inverse = 1.0f / fmaxf(fund.x, 1e-9f), moneyness = base.x * inverse;
-    const float unclipped = c.intercept - c.sensitivity * moneyness;
-    const float factor = fminf(fmaxf(unclipped, c.floor), c.cap), stay = 1.0f - rate * factor;
-    const float d_stay =
-        factor == unclipped ? rate * c.sensitivity * inverse * (base.d - moneyness * fund.d) : 0.0f;
-    return Dual{held.x * stay, held.d * stay + held.x * d_stay};
-}
-
-__device__ inline float path_slope(
-    float ratio, int t, int ahead, const float* growth, int width, const float* weights,
-    const float* rates, const Terms& c
-) {
-    Dual invested{t ? ratio - c.withdrawal : ratio, 1.0f}, base{1.0f, 0.0f}, held{1.0f, 0.0f};
-    if (DYNAMIC) held = lapse(held, Dual{ratio, 1.0f}, base, rates[t], c);
-    float slope = 0.0f;
-    for (int s = 0; s < ahead; ++s, growth += width) {
-        const float net = *growth * c.keep;
-        const Dual fund{invested.x * net, invested.d * net};
-        if (RATCHET && fund.x > base.x) base = fund;
-        const Dual left{fund.x - c.withdrawal * base.x, fund.d - c.withdrawal * base.d};
-        invested = left.x > 0.0f ? left : Dual{0.0f, 0.0f};
-        float d_cash = (invested.d - left.d) - c.net_fee * fund.d;
-        if (DYNAMIC) {
-            d_cash = held.x * d_cash + held.d * ((invested.x - left.x) - c.net_fee * fund.x);
-            held = lapse(held, fund, base, rates[t + s + 1], c);
-        }
-        slope += weights[s] * d_cash;
-    }
-    if (c.at_maturity > 0.0f && base.x > invested.x)
-        slope += weights[ahead - 1]
-            * (held.x * (base.d - invested.d) + held.d * (base.x - invested.x));
-    return slope;
-}
-
-// Grid: (dates, scenarios). The block's size is a power of two, at most MOST_THREADS.
+WALK = (
+    f"#define MOST_THREADS {MOST_THREADS}"
+    + r"""
+// Grid: (jobs). A job is a first period, a row of starts, and which of the tables to read.
+// The block's size is a power of two.
 extern "C" __global__ void walk(
-    double* sums, const float* ratios, const double* beliefs, const float* table,
-    const float* constants, const float* weights, const float* rates,
-    int first_date, int periods, int regimes, int width, int n_paths
+    double* sums, const int* jobs, const float* starts, const float* tables, const float* known,
+    const float* weights, int periods, int rows, int width, int n_paths
 ) {
     __shared__ double partial[MOST_THREADS];
-    const Terms c = *(const Terms*)constants;
-    const int t = first_date + blockIdx.x, rows = periods - first_date;
-    const long long cell = (long long)blockIdx.y * periods + t;
+    const int* job = jobs + 3ll * blockIdx.x;
     double total = 0.0;
-    for (int regime = 0; regime < regimes; ++regime) {
-        const double belief = beliefs[cell * regimes + regime];
-        if (belief == 0.0) continue;
-        const float* growth = table + ((long long)blockIdx.y * regimes + regime) * rows * width;
-        for (int path = threadIdx.x; path < n_paths; path += blockDim.x)
-            total += belief * path_slope(ratios[cell], t, periods - t, growth + path, width,
-                                         weights + (long long)t * periods, rates, c);
+    for (int path = threadIdx.x; path < n_paths; path += blockDim.x) {
+        const float* growth = tables + (long long)job[2] * rows * width + path;
+        float state[STATES + 1], out[1], sum = 0.0f;
+        #pragma unroll
+        for (int k = 0; k != STATES; ++k) state[k] = starts[(long long)job[1] * STATES + k];
+        for (int t = job[0], ahead = 0; t < periods; ++t, ++ahead, growth += width) {
+            step(state, growth, known + t * COLUMNS, out);
+            sum += weights[ahead] * out[0];
+        }
+        total += sum;
     }
     partial[threadIdx.x] = total;
     for (unsigned half = blockDim.x / 2; half > 0; half /= 2) {
         __syncthreads();
         if (threadIdx.x < half) partial[threadIdx.x] += partial[threadIdx.x + half];
     }
-    if (threadIdx.x == 0) sums[cell] += partial[0];
+    if (threadIdx.x == 0) sums[blockIdx.x] = partial[0];
 }
 """
-
-
-def walk_options(ratchet: bool, dynamic: bool) -> tuple[str, ...]:
-    "The compiler options that specialise `WALK` to one kind of contract."
-    return f"-DRATCHET={ratchet:d}", f"-DDYNAMIC={dynamic:d}", f"-DMOST_THREADS={MOST_THREADS}"
+)

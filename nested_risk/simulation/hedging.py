@@ -12,52 +12,62 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import Array, as_array, as_count, set_field
-from .._core.display import progress
+from .._core.display import progress, warn
 from .._core.streams import Seed, as_seed, child_seed
-from .contracts import GMWB, Contract
+from .contracts import GMWB, Rider
+from .contracts.rules import examine
 from .cuda import choose_device, cuda_slopes
 from .grid import GridSolution, solve_grid
-from .kernels import cpu_slopes
-from .ledger import Ledger, as_scenarios, by_blocks
+from .inner import cpu_slopes
+from .ledger import Bookkeeper, Ledger, as_scenarios
 from .markets import Market, RegimeSwitching
 from .scenarios import Scenarios
+from .states import learning_factors, learning_states
+from .valuation import Valuation, simulate_value
 
 # %% auto #0
 __all__ = ['HedgedAnnuity']
-
-# %% ../../nbs/api/simulation/hedging.ipynb #507a66ba
-def _states(contract: Contract, market: Market, ratios: Array) -> Array:
-    dates = np.arange(contract.periods)
-    invested, remaining = contract.invested(dates, ratios), contract.periods - dates
-    owed = contract.withdrawal * remaining + contract.pays_at_maturity
-    cover = np.log(np.maximum(invested, 1e-6) / np.where(owed > 0, owed, 1)).astype(np.float32)
-    horizon = np.sqrt(remaining / contract.periods, dtype=np.float32)
-    wander = (market.spreads.mean() * np.sqrt(remaining)).astype(np.float32)
-    columns = [np.minimum(invested, 2), horizon, np.tanh(cover / 2), np.tanh(cover / wander)]
-    return np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=np.float32)
 
 # %% ../../nbs/api/simulation/hedging.ipynb #7faccd77
 @dataclass(frozen=True)
 class HedgedAnnuity:
     "A variable annuity whose insurer rebalances a delta hedge every period."
 
-    contract: Contract = field(default_factory=GMWB)
+    contract: Rider = field(default_factory=GMWB)
     market: Market = field(default_factory=RegimeSwitching)
     device: str = "auto"
     fresh_paths: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.contract, Contract):
-            raise TypeError(f"contract must be GMWB(...) or GMMB(...), got {self.contract!r}.")
+        if not isinstance(self.contract, Rider):
+            raise TypeError(
+                f"contract must be GMWB(...), GMMB(...) or an instance of your own Rider, got "
+                f"{self.contract!r}."
+            )
         if not isinstance(self.market, Market):
             raise TypeError(
                 f"market must be a Market, such as RegimeSwitching(), got {self.market!r}."
             )
         set_field(self, "device", choose_device(self.device))
+        for text in self.cautions():
+            warn(text)
+
+    def cautions(self) -> list[str]:
+        "Reasons to distrust the deltas, which the procedures repeat in their results."
+        return examine(self.contract, self.market.rate)
 
     def scenarios(self, n: int, seed: Seed = None) -> Scenarios:
-        "`n` real-world scenarios over the contract's term, starting at the premium."
-        return self.market.scenarios(n, self.contract.periods, seed, spot=self.contract.premium)
+        "`n` real-world scenarios over the contract's term, starting at its fund."
+        spot = self.contract.start()["fund"] or 1.0
+        return self.market.scenarios(n, self.contract.periods, seed, spot=spot)
+
+    def value(self, n_paths: int = 100_000, seed: Seed = None) -> Valuation:
+        "Today's risk-neutral value and delta from `n_paths` paths, with standard errors."
+        return simulate_value(self.contract, self.market, n_paths, seed)
+
+    def cash_flows(self, scenarios: Scenarios | ArrayLike) -> Array:
+        "Payments less fees at the end of each period, neither hedged nor discounted."
+        return self._keeper().by_blocks(scenarios, lambda ledger, _: ledger.cash)
 
     def prepare(self, scenarios: Scenarios | ArrayLike) -> Scenarios:
         "`scenarios`, checked and cut to the contract's term."
@@ -83,7 +93,7 @@ class HedgedAnnuity:
 
     def unhedged_losses(self, scenarios: Scenarios | ArrayLike) -> Array:
         "The discounted payments less fees in each scenario, with no hedge."
-        return by_blocks(self.contract, self.market, scenarios, lambda ledger, _: ledger.unhedged)
+        return self._keeper().by_blocks(scenarios, lambda ledger, _: ledger.unhedged)
 
     def losses_from_deltas(self, scenarios: Scenarios | ArrayLike, deltas: ArrayLike) -> Array:
         "The loss in each scenario, hedged with `deltas` from any source."
@@ -92,36 +102,28 @@ class HedgedAnnuity:
             raise ValueError(
                 f"deltas must have shape {shape}, one a scenario and period, got {held.shape}."
             )
-        return by_blocks(
-            self.contract, self.market, checked, lambda ledger, rows: ledger.losses(held[rows])
-        )
+        return self._keeper().by_blocks(checked, lambda ledger, rows: ledger.losses(held[rows]))
 
     def states(self, scenarios: Scenarios | ArrayLike) -> Array:
-        "What the slope depends on within a regime, of shape (scenarios, periods, 4)."
-        return by_blocks(
-            self.contract,
-            self.market,
-            scenarios,
-            lambda ledger, _: _states(self.contract, self.market, ledger.ratios),
-            np.float32,
-        )
+        "What the slope depends on within a regime, of shape (scenarios, periods, columns)."
+        keeper = self._keeper()
+        return keeper.by_blocks(scenarios, lambda ledger, _: learning_states(keeper, ledger), "f4")
 
     def delta_factors(self, scenarios: Scenarios | ArrayLike) -> Array:
         "Delta per unit of each regime's slope, of shape (scenarios, periods, regimes)."
-        return by_blocks(
-            self.contract,
-            self.market,
-            scenarios,
-            lambda ledger, _: ledger.beliefs * ledger.exposure[..., None],
-        )
+        keeper = self._keeper()
+        return keeper.by_blocks(scenarios, lambda ledger, _: learning_factors(keeper, ledger))
 
     def delta_weights(self, scenarios: Scenarios | ArrayLike) -> Array:
         "The index level at each date, in proportion to which an error in delta moves the loss."
         return self.prepare(scenarios).prices[:, :-1]
 
     def solve(self, spacing: float | None = None) -> GridSolution:
-        "The true value and deltas, from the grid solver."
+        "The true value and deltas of a built-in guarantee, from the grid solver."
         return solve_grid(self.contract, self.market, spacing)
+
+    def _keeper(self) -> Bookkeeper:
+        return Bookkeeper(self.contract, self.market)
 
     def _simulate(
         self,
@@ -130,16 +132,20 @@ class HedgedAnnuity:
         seed: Seed,
         keep: Callable[[Ledger, Array], Array],
     ) -> Array:
-        checked, paths, root = self.prepare(scenarios), as_count("n_inner", n_inner), as_seed(seed)
-        model = self.contract, self.market
+        paths, root = as_count("n_inner", n_inner, at_most=10**8), as_seed(seed)
+        checked, keeper = self.prepare(scenarios), self._keeper()
         find_slopes = cuda_slopes if self.device == "cuda" else cpu_slopes
         with progress("Inner simulation", len(checked)) as advance:
 
             def block(ledger: Ledger, rows: slice) -> Array:
                 key = child_seed(root, "block", rows.start)
-                slopes = find_slopes(
-                    *model, ledger.ratios, ledger.beliefs, paths, key, self.fresh_paths, advance
+                start = (
+                    ledger.state,
+                    np.multiply(ledger.beliefs, ledger.exposure[..., None], order="C"),
                 )
-                return keep(ledger, slopes * ledger.exposure)
+                deltas = find_slopes(
+                    keeper.rules, self.market, *start, paths, key, self.fresh_paths, advance
+                )
+                return keep(ledger, deltas)
 
-            return by_blocks(*model, checked, block)
+            return keeper.by_blocks(checked, block, threaded=False)

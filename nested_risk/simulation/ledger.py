@@ -5,80 +5,127 @@
 # %% ../../nbs/api/simulation/ledger.ipynb #07a6f09e
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._compiler.kernels import Follow
+from .._compiler.recurrence import Recurrence
+from .._compiler.tracing import known, variable
 from .._core.checks import Array, refuse_where
-from .._core.parallel import slices
-from .contracts import Contract
+from .._core.parallel import slices, thread_map
+from .contracts.guarantees import Contract, has_built_in_rules
+from .contracts.rider import Rider
+from .contracts.rules import GROWTH, Rules
 from .markets import Market
 from .scenarios import Scenarios
 
 # %% auto #0
-__all__ = ['Ledger', 'as_scenarios', 'by_blocks']
+__all__ = ['Ledger', 'Bookkeeper', 'as_scenarios', 'finite']
 
-# %% ../../nbs/api/simulation/ledger.ipynb #55f14db9
+# %% ../../nbs/api/simulation/ledger.ipynb #41760b20
 @dataclass(frozen=True)
 class Ledger:
-    "What a contract does along some scenarios; each array has a row a scenario."
+    "What a rider does along some scenarios. Each array has a row a scenario and a column a period."
 
-    ratios: Array
-    beliefs: Array
-    exposure: Array
-    carry: Array
-    unhedged: Array
-
-    @classmethod
-    def of(cls, contract: Contract, market: Market, scenarios: Scenarios) -> Ledger:
-        "Follow `contract` along `scenarios`, which have its length."
-        path, dates = contract.project(scenarios.growth()), np.arange(contract.periods + 1)
-        discount, ratios = np.exp(-market.rate * dates), path.ratio[:, :-1]
-        funded = (contract.invested(dates[:-1], ratios) > 0) & (path.fund[:, :-1] > 0)
-        return cls(
-            ratios=ratios,
-            beliefs=market.regime_probabilities(scenarios) * funded[..., None],
-            exposure=path.fund[:, :-1] / scenarios.prices[:, :-1],  # Delta per unit of slope
-            carry=-np.diff(scenarios.prices * discount),  # Loss per unit of delta
-            unhedged=(path.cash * discount).sum(axis=1),
-        )
+    state: Mapping[str, Array]  # At the start of the period
+    beliefs: Array  # The hedger's probability of each regime, along a third axis
+    exposure: Array  # Delta for each unit of slope; zero where there is nothing to hedge
+    carry: Array  # Loss for each unit of delta
+    cash: Array  # Outgo at the end of the period
+    unhedged: Array  # Its discounted sum, one a scenario
 
     def losses(self, deltas: Array) -> Array:
         "The loss of each scenario when it is hedged with `deltas`."
-        return np.asarray((deltas * self.carry).sum(axis=1) + self.unhedged)
+        return np.asarray(np.einsum("mt,mt->m", deltas, self.carry) + self.unhedged)
 
-# %% ../../nbs/api/simulation/ledger.ipynb #68e8ad27
-def as_scenarios(contract: Contract, market: Market, scenarios: Scenarios | ArrayLike) -> Scenarios:
-    "`scenarios`, or an array of prices, checked and cut to the contract's term."
-    cut = (scenarios if isinstance(scenarios, Scenarios) else Scenarios(scenarios)).cut(
-        contract.periods
-    )
-    if cut.regimes is not None and (known := len(market.initial)) > 1:
-        refuse_where(
-            cut.regimes >= known, "regimes", cut.regimes, f"be below {known}", "Number them from 0."
+# %% ../../nbs/api/simulation/ledger.ipynb #bae69169
+def _with_books(rider: Rider, rules: Rules, discount: Array) -> Recurrence:
+    fund, price, after = variable("fund"), variable("<price>"), variable("<next price>")
+    exposure = rules.share * fund / price
+    if isinstance(rider, Contract) and has_built_in_rules(rider):
+        left = rider._left(known(np.arange(rules.periods)), fund, variable("base"))
+        exposure = np.where(left > 0, exposure, 0)
+    outputs = {
+        "<exposure>": exposure,
+        "<carry>": known(discount[:-1]) * price - known(discount[1:]) * after,
+        "<cash>": rules.step.outputs["cash"],
+    }
+    outputs |= {name: variable(name) for name in rules.start}
+    return Recurrence(rules.step.state, outputs).given({GROWTH: after / price})
+
+
+class Bookkeeper:
+    "Follows `rider` along scenarios of `market`."
+
+    def __init__(self, rider: Rider, market: Market) -> None:
+        self.rider, self.market, self.rules = rider, market, Rules.of(rider, market.rate)
+        self.discount = np.exp(-market.rate * np.arange(self.rules.periods + 1))
+        step = _with_books(rider, self.rules, self.discount)
+        self._follow = Follow(step, ["<price>", "<next price>"], self.rules.periods)
+
+    def ledger(self, scenarios: Scenarios) -> Ledger:
+        "The ledger of `scenarios`, which have the rider's term."
+        prices, start = scenarios.prices.T.copy(), self.rules.start
+        records = np.empty((3 + len(start), scenarios.periods, len(scenarios)))
+        self._follow(start, [prices[:-1], prices[1:]], [*records])
+        exposure, carry, cash, *state = records.transpose(0, 2, 1)
+        return Ledger(
+            dict(zip(start, state, strict=True)),
+            self.market.regime_probabilities(scenarios),
+            exposure,
+            carry,
+            cash,
+            np.einsum("mt,t->m", cash, self.discount[1:]),
         )
+
+    def by_blocks(
+        self,
+        scenarios: Scenarios | ArrayLike,
+        compute: Callable[[Ledger, slice], Array],  # Gets a block's ledger and its rows
+        dtype: DTypeLike = np.float64,
+        threaded: bool = True,  # False where `compute` uses all the cores itself
+    ) -> Array:
+        "The results of `compute` on each block of scenarios, stacked."
+        checked, stacked = as_scenarios(self.rider, self.market, scenarios), np.empty(0)
+        blocks = slices(len(checked), 504 if threaded else 2040)
+        # Freeing this teaches glibc to keep blocks' memory, which is slow to get from the system.
+        np.empty(30_000_000, np.uint8)
+
+        def block(rows: slice) -> Array:
+            with np.errstate(over="ignore", invalid="ignore"):
+                part = compute(self.ledger(checked[rows]), rows)
+            return finite(part, self.rider, rows.start)
+
+        for rows, part in zip(
+            blocks, (thread_map if threaded else map)(block, blocks), strict=True
+        ):
+            if rows.start == 0:
+                stacked = np.empty((len(checked), *part.shape[1:]), dtype)
+            stacked[rows] = part
+        return stacked
+
+# %% ../../nbs/api/simulation/ledger.ipynb #71d80776
+def as_scenarios(rider: Rider, market: Market, scenarios: Scenarios | ArrayLike) -> Scenarios:
+    "`scenarios`, or an array of prices, checked and cut to the rider's term."
+    whole = scenarios if isinstance(scenarios, Scenarios) else Scenarios(scenarios)
+    cut = whole.cut(int(rider.periods))
+    if cut.regimes is not None and (count := len(market.initial)) > 1:
+        hint = "Number them from 0."
+        refuse_where(cut.regimes >= count, "regimes", cut.regimes, f"be below {count}", hint)
     return cut
 
 
-def by_blocks(
-    contract: Contract,
-    market: Market,
-    scenarios: Scenarios | ArrayLike,
-    compute: Callable[[Ledger, slice], Array],  # Gets a block's ledger and its rows
-    dtype: DTypeLike = np.float64,
-) -> Array:
-    "The results of `compute` on each block of scenarios, stacked."
-    checked, stacked = as_scenarios(contract, market, scenarios), np.empty(0)
-    for rows in slices(len(checked), 2048):
-        part = compute(Ledger.of(contract, market, checked[rows]), rows)
-        if not np.isfinite(part).all():
-            raise ValueError(
-                f"The contract's values overflow in scenarios {rows.start} to {rows.stop - 1}. "
-                "Check that their prices and the market's parameters are per period."
-            )
-        if rows.start == 0:
-            stacked = np.empty((len(checked), *part.shape[1:]), dtype)
-        stacked[rows] = part
-    return stacked
+def finite(values: Array, rider: Rider, first: int | None = None) -> Array:
+    "`values`, unless one is NaN or infinite. Its rows are the scenarios from `first` on."
+    if not (sound := np.isfinite(values)).all():
+        where = "" if first is None else f" in scenario {first + np.argwhere(~sound)[0, 0]}"
+        raise ValueError(
+            f"The values of {type(rider).__name__} overflow or are undefined{where}. Check that "
+            "the prices and the market's parameters are per period, and that its step never "
+            "divides by zero or takes the root or logarithm of a negative number, also when the "
+            "fund is empty."
+        )
+    return values

@@ -1,0 +1,200 @@
+"""Random expressions through every back end, against NumPy and finite differences."""
+
+import gc
+import platform
+import re
+import weakref
+
+import llvmlite.binding as llvm
+import numpy as np
+import pytest
+from riders import Everything
+
+from nested_risk._compiler import kernels, machine
+from nested_risk._compiler.cuda import cuda_step
+from nested_risk._compiler.kernels import Follow, Total
+from nested_risk._compiler.recurrence import Recurrence
+from nested_risk._compiler.tracing import as_value, known, variable
+from nested_risk.simulation import GMWB, DynamicLapse, HedgedAnnuity
+from nested_risk.simulation.contracts.rules import GROWTH, Rules
+from nested_risk.simulation.inner import slope_step
+
+X86 = {
+    "avx512": ("skylake-avx512", "+avx512f"),
+    "avx2": ("haswell", "+avx2,+fma"),
+    "sse": ("x86-64", "+sse2"),
+}
+# Each keeps values of moderate size, so that single precision can be held to a tolerance.
+OPERATIONS = [
+    lambda a, b, c: a + b,
+    lambda a, b, c: 0.5 - a - b,
+    lambda a, b, c: a * np.clip(b, -1.5, 1.5),
+    lambda a, b, c: a / (1 + b**2),
+    lambda a, b, c: -np.maximum(a, b + 0.1),
+    lambda a, b, c: np.minimum(a, 0.7 * b),
+    lambda a, b, c: np.where((a < b + 0.1) & ~(c >= 0.3) | (b > 1.1), a, c),
+    lambda a, b, c: (a <= 0.2) * b + (b > 0.1) * (c > 0.1),
+    lambda a, b, c: abs(a - 0.1),
+    lambda a, b, c: np.exp(-np.abs(a - 0.2)),
+    lambda a, b, c: np.log(0.5 + a * a),
+    lambda a, b, c: np.sqrt(1 + np.square(a)),
+    lambda a, b, c: (1 + abs(a + 0.3)) ** np.clip(b, -1, 0.8),
+    lambda a, b, c: 2.0 ** np.minimum(a, 1) + (1.5 + abs(b - 0.3)) ** -3,
+    lambda a, b, c: np.clip(a, -1.1, 1.05) ** 11,
+    lambda a, b, c: np.interp(a, [-1, 0.25, 0.5, 2], [1, -0.5, 0, 0.3]),
+]
+
+
+def expressions(seed):
+    """A function of two variables and a scheduled value, with every operation in a random order."""
+
+    def function(x, y, scheduled):
+        rng, values = np.random.default_rng(seed), [x, y, scheduled]
+        for k in rng.permutation(len(OPERATIONS)):
+            values.append(OPERATIONS[k](*(values[i] for i in rng.choice(len(values), 3, False))))
+        return [*values[-3:], sum(values) / 10]
+
+    return function
+
+
+def case(seed):
+    """The recurrence, some points, and NumPy's values and slopes where the function is smooth."""
+    function = expressions(seed)
+    x, y = np.random.default_rng(seed).normal(size=(2, 203)).astype(np.float32).astype(float)
+
+    def at(dx=0.0, dy=0.0):
+        return np.array(np.broadcast_arrays(*function(x + dx, y + dy, 0.6), x)[:-1])
+
+    slopes = [[(at(*h * d) - at(*-h * d)) / (2 * h) for d in np.eye(2)] for h in (1e-6, 1e-4)]
+    smooth = np.isclose(*slopes, rtol=1e-4, atol=1e-5).all(axis=(0, 1))
+    assert smooth.mean() > 0.9
+    state = {"x": variable("x"), "y": variable("y")}
+    outputs = function(*state.values(), known([0.6]))
+    step = Recurrence(state, {str(k): as_value(value) for k, value in enumerate(outputs)})
+    step = step.differentiated({"x": ["x"], "y": ["y"]})
+    assert [*step.state] == ["x", "y", "d[x]/d[x]", "d[y]/d[y]"]
+    starts = np.column_stack([x, y, np.ones((len(x), 2))])
+    return step, starts[smooth], np.vstack([at(), *slopes[0]]).T[smooth]
+
+
+@pytest.fixture(params=["native", *X86])
+def processor(request, monkeypatch):
+    if request.param != "native":
+        name, features = X86[request.param]
+        if not {*features.split(",")} <= {*machine._found().features.split(",")}:
+            pytest.skip(f"This {platform.machine()} processor cannot run {request.param}")
+        monkeypatch.setattr("numba.config.CPU_NAME", name)
+        monkeypatch.setattr("numba.config.CPU_FEATURES", features)
+    return request.param
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_random_expressions_in_vector_code(processor, seed):
+    step, starts, expected = case(seed + 10 * len(processor))
+    records = np.empty((len(step.outputs), 1, len(starts)))
+    Follow(step, [], 1)(dict(zip(step.state, starts.T, strict=True)), [], [*records])
+    assert pytest.approx(expected[:, :4], rel=1e-12, abs=1e-12) == records[:4, 0].T
+    assert pytest.approx(expected, rel=1e-6, abs=1e-7) == records[:, 0].T
+
+    paths = np.arange(len(starts)) % 16 + 1
+    jobs = np.column_stack([0 * paths, np.arange(len(starts)), 0 * paths, paths])
+    sums = Total(step, ["unused"], np.ones(1))(jobs, starts, [np.zeros((1, 16))])
+    assert sums / paths[:, None] == pytest.approx(expected, rel=2e-4, abs=2e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_expressions_in_cuda_c(host, seed):
+    step, starts, expected = case(seed)
+    source, table = cuda_step(step, [], 1)
+    source += (
+        'extern "C" __global__ void once(float* state, const float* known, float* out)'
+        "{ step(state + threadIdx.x * STATES, 0, known, out + threadIdx.x * OUTPUTS); }"
+    )
+    out = host.empty(expected.shape, np.float32)
+    arguments = host.asarray(np.ascontiguousarray(starts, np.float32)), host.asarray(table), out
+    host.RawKernel(source, "once")((1, 1), (len(starts),), arguments)
+    assert host.asnumpy(out) == pytest.approx(expected, rel=2e-4, abs=2e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_exp_and_log_over_their_whole_range(processor, dtype):
+    kind, x = np.finfo(dtype), variable("x")
+    reach = 0.98 * np.log(kind.max)
+    powers = np.linspace(-reach, reach, 5001)
+    points = np.r_[powers, np.exp(powers), 1 + powers / 1e5, 0, np.inf, -np.inf, np.nan].astype(
+        dtype
+    )
+    found = np.empty((2, 1, len(points)), dtype)
+    Follow(Recurrence({}, {"e": np.exp(x), "l": np.log(x)}), ["x"], 1, dtype)(
+        {}, [points], [*found]
+    )
+    with np.errstate(all="ignore"):
+        expected = np.array([np.exp(points.astype(float)), np.log(points.astype(float))]).astype(
+            dtype
+        )
+    usual = ~(np.abs(points) > reach) | (np.abs(points) > 1.1 * reach)  # Not the very edge of exp
+    np.testing.assert_allclose(found[:, 0, usual], expected[:, usual], rtol=4 * kind.eps)
+
+
+@pytest.mark.parametrize(
+    "rider", [GMWB(30, withdrawal=0.03, lapse=DynamicLapse(0.02)), Everything()]
+)
+def test_every_processor_gives_the_same_losses(processor, rider, monkeypatch):
+    problem = HedgedAnnuity(rider, device="cpu")
+    scenarios = problem.scenarios(21, seed=1)
+    found = problem.losses(scenarios, 37, seed=2)
+    monkeypatch.undo()
+    native = problem.losses(scenarios, 37, seed=2)
+    assert found == pytest.approx(native, abs=1e-4 * native.std())
+
+
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin"])
+def test_arm_gets_vector_code(triple):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    arm, step = machine.Processor(triple, "generic", "+neon"), slope_step(Rules.of(Everything(), 0))
+    try:
+        generator = arm.target_machine()
+    except RuntimeError:
+        pytest.skip("This build of llvmlite has no ARM back end")
+    follow = Follow(step, [GROWTH], 8)
+    layouts = [kernels._Rows("float", False, False)]
+    layouts += [kernels._Rows("double", True, False)] * (len(step.state) + 1)
+    for source, lanes in [
+        (kernels._total_source(arm, Total(step, [GROWTH], np.ones(8)).listing), "4s"),
+        (kernels._follow_source(arm, follow.listing, np.float64, tuple(layouts)), "2d"),
+    ]:
+        module = llvm.parse_assembly(source)
+        module.triple = triple
+        module.verify()
+        assembly = generator.emit_assembly(module)
+        assert re.search(rf"fmul.*\.{lanes}", assembly) and not re.search(r"\tbl\t", assembly)
+        assert generator.emit_object(module)
+
+
+def test_denormals_are_flushed_only_while_the_code_runs():
+    record = np.empty((1, 1))
+    Follow(Recurrence({}, {"y": variable("x") * 1e-300}), ["x"], 1)({}, [np.array(1e-10)], [record])
+    assert record[0, 0] == (0 if machine.this_processor().x86 else 1e-10 * 1e-300)
+    assert np.array(1e-10) * 1e-300 > 0
+
+
+def test_old_machine_code_is_freed():
+    def empty(processor, number):
+        return "define void @kernel() { ret void }"
+
+    first = weakref.ref(machine.machine_code(empty, 0)._engine)
+    for number in range(1, 65):
+        machine.machine_code(empty, number)
+    gc.collect()
+    assert first() is None
+
+
+def test_arrays_that_do_not_fit_are_refused():
+    step = Recurrence({}, {"y": variable("x")})
+    with pytest.raises(ValueError, match="do not fit"):
+        Follow(step, ["x"], 2)({}, [np.ones((3, 4))], [np.empty((3, 4))])
+    with pytest.raises(ValueError, match="beyond the tables"):
+        Total(step, ["x"], np.ones(2))(
+            np.array([[0, 0, 1, 4]]), np.empty((1, 0)), [np.ones((2, 16))]
+        )
