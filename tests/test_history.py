@@ -145,8 +145,8 @@ def test_yahoos_downloads(read):
     assert read(quotes.to_csv()) == pytest.approx(expected) and len(expected) == 239
     monthly = MONTHLY.assign(Date=STARTS, Open=1, High=1, Low=1, Close=1, Volume=0)
     monthly = monthly.rename(columns={"Price": "Adj Close"}).to_csv(index=False)
-    assert read(monthly + "2018-05-18,900,1,1,1,1,0\n") == pytest.approx(LOGS)
-    assert "left out the last row, 2018-05-18" in read.line
+    assert read(monthly + "2018-05-29,900,1,1,1,1,0\n") == pytest.approx(LOGS)
+    assert "left out the last row, 2018-05-29" in read.line
     rows = MONTHLY.assign(a=1, b=2, c=3).to_csv(index=False, header=False)
     header = "Price,Close,High,Low,Open\nTicker,X,X,X,X\nDate,,,,\n"
     assert read(header + rows) == pytest.approx(LOGS)
@@ -227,7 +227,7 @@ REFUSED = {
         "row 7, .* missing",
     ),
     "two series": (pd.concat([MONTHLY, MONTHLY]), "2015-01-31 appears twice, in rows 2 and 43"),
-    "two in a month": (pd.concat([MONTHLY, MONTHLY.assign(Date=STARTS)[5:6]]), "one spacing"),
+    "two in a month": (pd.concat([MONTHLY, MONTHLY.assign(Date=STARTS.shift(14, "D"))[5:6]]), "one spacing"),
     "one date": (MONTHLY.assign(Date="2020-01-31"), "appears twice"),
     "quarters": (MONTHLY[::3], "quarterly, too coarse"),
     "years": (MONTHLY.assign(Date=range(1980, 2021)), "yearly, too coarse"),

@@ -16,7 +16,7 @@ import pandas as pd
 from .._core.checks import Array, as_choice
 
 # %% auto #0
-__all__ = ['SPACINGS', 'steps_of', 'as_dates', 'as_spacing', 'usual_step', 'spacing_of', 'span_of']
+__all__ = ['SPACINGS', 'steps_of', 'usual_step', 'as_dates', 'as_spacing', 'spacing_of', 'span_of']
 
 # %% ../../nbs/api/files/dates.ipynb #166cc445
 _MONTHS = {
@@ -113,9 +113,14 @@ def steps_of(dates: pd.DatetimeIndex) -> Array:
     return np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
 
 
+def usual_step(dates: pd.DatetimeIndex) -> float:
+    "The median number of days between `dates`, of which two at least must differ."
+    return float(np.quantile(steps_of(dates.unique().sort_values()), 0.5, method="lower"))
+
+
 def _unevenness(dates: pd.DatetimeIndex) -> float:
     steps = steps_of(dates.unique().sort_values())
-    return float(steps.max() / np.median(steps)) if len(steps) else 1.0
+    return float(steps.max() / usual_step(dates)) if len(steps) else 1.0
 
 
 def as_dates(
@@ -166,11 +171,6 @@ SPACINGS = {"daily": 1, "weekly": 7, "monthly": 30.44, "quarterly": 91.31, "year
 def as_spacing(spacing: object) -> str:
     "`spacing`, which must be one of `SPACINGS`."
     return as_choice("spacing", "yearly" if spacing == "annual" else spacing, SPACINGS)
-
-
-def usual_step(dates: pd.DatetimeIndex) -> float:
-    "The median number of days between `dates`, of which two at least must differ."
-    return float(np.quantile(steps_of(dates.unique().sort_values()), 0.5, method="lower"))
 
 
 def spacing_of(days: float) -> str:

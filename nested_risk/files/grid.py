@@ -21,7 +21,7 @@ from .cells import find_decimal, is_doubtful, kind_of, read_number, role_of
 from .layout import Layout, Row, as_name
 
 # %% auto #0
-__all__ = ['Sheet', 'decimal_of', 'as_sheet', 'counted', 'listed', 'report']
+__all__ = ['Sheet', 'counted', 'listed', 'decimal_of', 'as_sheet', 'report']
 
 # %% ../../nbs/api/files/grid.ipynb #e0736311
 @dataclass
@@ -109,6 +109,19 @@ class Sheet:
         kinds = {kind_of(cell) for cell in sample} - {"missing"}
         numbered = any(kind_of(cell) == "word" and str(cell)[0].isdigit() for cell in sample)
         return bool(kinds) and kinds <= {"word", "date"} and not (column and numbered)
+
+
+def counted(number: int, thing: str) -> str:
+    "A number of things, in words."
+    return f"{number:,} {thing}{'s' * int(number != 1)}"
+
+
+def listed(names: Sequence[object]) -> str:
+    "Names in quotes, with the middle of a long list left out."
+    shown = [repr(str(name)) for name in names]
+    return ", ".join(
+        shown if len(shown) <= 15 else [*shown[:3], f"... ({len(shown):,} in all)", shown[-1]]
+    )
 
 
 def _where(row: int, column: int, names: list[str] | None) -> str:
@@ -199,19 +212,6 @@ def as_sheet(body: pd.DataFrame, layout: Layout, decimal: str, doubts: dict[int,
     return sheet
 
 # %% ../../nbs/api/files/grid.ipynb #6439a425
-def counted(number: int, thing: str) -> str:
-    "A number of things, in words."
-    return f"{number:,} {thing}{'s' * int(number != 1)}"
-
-
-def listed(names: Sequence[object]) -> str:
-    "Names in quotes, with the middle of a long list left out."
-    shown = [repr(str(name)) for name in names]
-    return ", ".join(
-        shown if len(shown) <= 15 else [*shown[:3], f"... ({len(shown):,} in all)", shown[-1]]
-    )
-
-
 def report(
     sheet: Sheet,
     path: PathLike,

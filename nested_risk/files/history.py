@@ -100,11 +100,14 @@ def _evenly_spaced(sheet: Sheet, dates: pd.DatetimeIndex, step: float) -> int:
         if steps.max() > 5:
             sheet.notes.append(f"the longest pause is between {between(int(steps.argmax()))}")
         return len(dates)
-    for at in np.flatnonzero(steps[:-1] < 0.4 * step)[:1]:
+    short = steps < (0.4 if step < 20 else 0.75) * step  # A holiday can move a week's row far
+    for at in np.flatnonzero(short[:-1])[:1]:
         raise ValueError(
             f"its rows are {spacing_of(step)}, but for {between(at)}. Keep rows of one spacing."
         )
-    if early := bool(steps[-1] < (0.4 if step < 20 else 0.8) * step):
+    if early := bool(
+        short[-1] or (step > 20 and steps[-1] < 30 and dates[-1].month == dates[-2].month)
+    ):
         sheet.notes.append(
             f"left out the last row, {dates[-1]:%Y-%m-%d}, which ends no full period"
         )
@@ -176,11 +179,7 @@ def _log_returns(
                 "are in percent, kind='prices' if they are prices, or else percent=False."
             )
     check_floor(values, kind, lambda _, at: sheet.where(at, column))
-    logs = (
-        values[0]
-        if kind == "log_returns"
-        else (np.log1p if kind == "returns" else np.log)(values[0])
-    )
+    logs = values[0] if kind == "log_returns" else np.log(values[0] + (kind == "returns"))
     if kind == "prices":
         logs = np.diff(logs)
     elif kind == "factors" and len(logs) > 1 and logs[0] == 0:
@@ -210,8 +209,7 @@ def read_history(
     path: PathLike,
     kind: str = "prices",  # Or "factors", "returns", "log_returns"
     column: str | int | None = None,  # Its name, if the file has several
-    spacing: str
-    | None = "monthly",  # Or "daily", "weekly", "quarterly", "yearly"; `None` keeps the rows
+    spacing: str | None = "monthly",  # Or "daily", "weekly", "quarterly", "yearly", or `None`
     *,
     percent: bool | None = None,  # Whether returns are in percent; by default, if the file says so
     date_format: str | None = None,  # Such as "%d/%m/%Y"; found by default

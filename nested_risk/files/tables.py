@@ -65,8 +65,7 @@ def _values(sheet: Sheet, labels: list[int]) -> tuple[list[int], Array]:
 def read_table(
     path: PathLike,
     *,
-    columns: Columns
-    | None = None,  # The names of those to read; all but labels and totals by default
+    columns: Columns | None = None,  # Those to read; by default, all but labels and totals
     index: str | bool | None = None,  # A label column's name, or `False` for none; found by default
     decimal: str | None = None,  # "." or ","; found by default
     encoding: str | None = None,  # Of a text file; found by default
