@@ -227,7 +227,10 @@ REFUSED = {
         "row 7, .* missing",
     ),
     "two series": (pd.concat([MONTHLY, MONTHLY]), "2015-01-31 appears twice, in rows 2 and 43"),
-    "two in a month": (pd.concat([MONTHLY, MONTHLY.assign(Date=STARTS.shift(14, "D"))[5:6]]), "one spacing"),
+    "two in a month": (
+        pd.concat([MONTHLY, MONTHLY.assign(Date=STARTS.shift(14, "D"))[5:6]]),
+        "one spacing",
+    ),
     "one date": (MONTHLY.assign(Date="2020-01-31"), "appears twice"),
     "quarters": (MONTHLY[::3], "quarterly, too coarse"),
     "years": (MONTHLY.assign(Date=range(1980, 2021)), "yearly, too coarse"),
