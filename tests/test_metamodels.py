@@ -216,3 +216,16 @@ def test_deltanet_refuses_bad_weights(weights, message):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_large_deltanet_trains_too():
+    """Its 1,700 weights are more than one step moves."""
+
+    class Wave(TwoDates):
+        def states(self, scenarios):
+            return scenarios[..., None]
+
+    problem, x = Wave([1, 1]), np.random.default_rng(1).uniform(-2, 2, (500, 2))
+    model = DeltaNet((40, 40), epochs=3).fit_deltas(problem, x, np.sin(2 * x))
+    assert np.mean((model.predict_deltas(problem, x) - np.sin(2 * x)) ** 2) < 1e-3
+    assert model.n_parameters == 1761 and len(model.history) > 1

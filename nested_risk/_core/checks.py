@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 # %% auto #0
 __all__ = ['Array', 'as_number', 'as_count', 'as_level', 'set_field', 'check_field', 'refuse_where', 'detached', 'refuse_masked',
-           'as_array', 'as_choice', 'require_methods']
+           'as_array', 'as_choice', 'require_methods', 'as_dates', 'has_shortcut']
 
 # %% ../../nbs/api/core/checks.ipynb #4bb08eaf
 Array: TypeAlias = NDArray[Any]
@@ -163,3 +163,21 @@ def require_methods(name: str, value: object, *methods: str, example: str) -> No
             f"{name} ({type(value).__name__}) has no method {' or '.join(missing)}. "
             f"Pass an object that does, such as {example}."
         )
+
+
+def as_dates(dates: ArrayLike, scenarios: int, periods: int) -> Array:
+    "`dates` as whole numbers below `periods`, with a row for each scenario."
+    found = as_array("dates", dates, ndim=2)
+    if len(found) != scenarios:
+        raise ValueError(f"dates has {len(found)} rows for {scenarios} scenarios. Give one each.")
+    wrong = (found % 1 != 0) | (found < 0) | (found >= periods)
+    refuse_where(wrong, "dates", found, f"be whole numbers from 0 to {periods - 1}")
+    return found.astype(int)
+
+
+def has_shortcut(value: object, shortcut: str, *methods: str) -> bool:
+    "Whether `value` has the method `shortcut`, and has overridden none of `methods` since."
+    for names in [getattr(value, "__dict__", {}), *map(vars, type(value).__mro__)]:
+        if shortcut in names or any(method in names for method in methods):
+            return shortcut in names
+    return False

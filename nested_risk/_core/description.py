@@ -99,7 +99,7 @@ class _Walk:
     def __init__(self, version: int) -> None:
         self.version, self.objects = version, 0  # Objects so far, counting every repeat
         self.seen: dict[tuple[int, int], tuple[Any, Any, int]] = {}  # Keeps each id in use
-        self.optional: dict[int, tuple[Any, set[str]]] = {}  # Descriptions and fields at default
+        self.optional: dict[int, tuple[Any, dict[str, Any]]] = {}  # See `Description._optional`
 
     def part(self, value: Any, depth: int, whole: bool = False) -> Any:
         if isinstance(value, np.generic):
@@ -136,7 +136,9 @@ class _Walk:
         if hasattr(value, "__array__"):
             return self._array(np.asarray(detached(value)), depth)
         found = {"type": type(value).__name__, **self._compound(_attributes(value), depth)}
-        at_default = {k for k, v in _defaults(value) if found.get(k) == self.part(v, depth - 1)}
+        former = getattr(type(value), "_former_defaults", {})
+        defaults = (k for k, v in _defaults(value) if found.get(k) == self.part(v, depth - 1))
+        at_default = {key: former.get(key, found.get(key)) for key in defaults}
         self.optional[id(found)] = found, at_default
         return found
 
@@ -169,8 +171,9 @@ class Description:
         "Whether this release, or one with fewer fields, would have stored this `digest`."
         return any(digest_of(form) == digest for form in islice(self._forms(self.data), 100_000))
 
-    def _optional(self, given: Any) -> set[str]:
-        return self._walk.optional.get(id(given), (given, set()))[1]
+    def _optional(self, given: Any) -> dict[str, Any]:
+        "The fields of `given` that are at their default, each with its default as first released."
+        return self._walk.optional.get(id(given), (given, {}))[1]
 
     def _differences(self, stored: Any, given: Any, name: str) -> list[str]:
         if json.dumps(stored, sort_keys=True) == json.dumps(given, sort_keys=True):
@@ -179,10 +182,11 @@ class Description:
             return [f"{name} is {given!r:.60} and was {stored!r:.60}"]
         if "sha256" in given:
             return [f"{name} holds other values"]
+        optional = self._optional(given)
         return [
             text
             for key in stored | given
-            if key in stored or key not in self._optional(given)
+            if key not in optional or stored.get(key, optional[key]) != optional[key]
             for text in self._differences(
                 stored.get(key), given.get(key), f"{name}.{key}".lstrip(".")
             )
@@ -194,6 +198,8 @@ class Description:
             yield given
             return
         keys = list(given)
+        if (former := given | self._optional(given)) != given:
+            yield former
         while True:
             for parts in product(*(islice(self._forms(given[key]), 1000) for key in keys)):
                 yield dict(zip(keys, parts, strict=True))

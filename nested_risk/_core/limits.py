@@ -12,13 +12,14 @@ from contextlib import suppress
 from pathlib import Path
 
 # %% auto #0
-__all__ = ['MOST_THREADS', 'MOST_SCENARIOS', 'MOST_INNER_PATHS', 'MOST_WORK', 'MOST_UNITS', 'MOST_LAYERS', 'MOST_EPOCHS',
-           'MOST_DATES', 'MOST_PATHS', 'MOST_DRAWS', 'memory_cap', 'require_memory']
+__all__ = ['MOST_THREADS', 'MOST_SCENARIOS', 'MOST_INNER_PATHS', 'MOST_WORK', 'MOST_PERIODS', 'MOST_UNITS', 'MOST_LAYERS',
+           'MOST_EPOCHS', 'MOST_DATES', 'MOST_PATHS', 'MOST_DRAWS', 'memory_cap', 'require_memory']
 
 # %% ../../nbs/api/core/limits.ipynb #01519fcf
 MOST_THREADS = 4096
 MOST_SCENARIOS = MOST_INNER_PATHS = 10**8
 MOST_WORK = 10**13
+MOST_PERIODS = 10**5
 MOST_UNITS, MOST_LAYERS, MOST_EPOCHS = 2**16, 1000, 10**6
 MOST_DATES, MOST_PATHS, MOST_DRAWS = 10**6, 10**11, 10**10
 

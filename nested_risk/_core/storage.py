@@ -68,7 +68,7 @@ def write_atomically(path: PathLike, content: bytes) -> None:
         ) from None
 
 # %% ../../nbs/api/core/storage.ipynb #95d54fb8
-FORMAT_VERSIONS = {"metamodel": 1, "result": 1, "checkpoint": 2, "record": 1}
+FORMAT_VERSIONS = {"metamodel": 2, "result": 2, "checkpoint": 2, "record": 1}
 
 
 @cache

@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -99,6 +100,8 @@ def load_metamodel(path: PathLike) -> Any:
     "The trained metamodel that `save` wrote to `path`. It runs on any machine's best device."
     header, arrays = read_archive(path, "metamodel")
     try:
+        if header["type"] not in Metamodel._kinds:
+            import_module("nested_risk.metamodels.networks")  # Which are loaded on first use
         settings = header["settings"] | (
             {"device": "auto"} if "device" in header["settings"] else {}
         )

@@ -6,220 +6,197 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
-from .._core.checks import Array, as_array, as_count, refuse_where, require_methods
+from .._core.checks import Array, as_count, has_shortcut, require_methods
 from .._core.display import progress
-from .._core.parallel import one_blas_thread, slices, take
+from .._core.parallel import one_blas_thread, slices, take, thread_map
 from .._core.streams import as_seed, stream
 from .base import Split, moments
-from .training import Network, _as_sizes, train
+from .dense import activations, first_layers, mixed
+from .labels import Followed, each_block, labelled
+from .marquardt import Descent, Labels, squared_error
+from .settings import Settings, _as_sizes
 
 # %% auto #0
 __all__ = ['DeltaNet']
 
-# %% ../../nbs/api/metamodels/deltanet.ipynb #6d28b6a5
-class _Mixture(nn.Module):
-    "A smooth dense network whose outputs are summed with known weights."
-
-    def __init__(self, sizes: Sequence[int], factors: int, instruments: int) -> None:
-        super().__init__()
-        layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.SiLU())]
-        self.dense = nn.Sequential(*layers)
-        self.output = nn.Linear(sizes[-1], factors * instruments)
-
-    def forward(self, states: Tensor, factors: Tensor) -> Tensor:
-        outputs = self.output(self.dense(states)).view(*factors.shape, -1)
-        return torch.sum(outputs * factors[..., None], dim=1)
+# %% ../../nbs/api/metamodels/deltanet.ipynb #7e38c36b
+_STAGES = ((4096, 20), (16_384, 12), (65_536, 14), (math.inf, 4))  # Labels, and steps on them
+_RIDGE = 0.01
 
 
-def _exposed(problem: Any, scenarios: Any) -> tuple[Array, Array]:
-    "States and factors, each of shape (scenario, date, column)."
-    states = as_array("problem.states(scenarios)", problem.states(scenarios), ndim=3)
-    factors = np.ones(states.shape[:2])
-    if hasattr(problem, "delta_factors"):
-        factors = as_array("problem.delta_factors(scenarios)", problem.delta_factors(scenarios))
-    if len(states) != len(scenarios) or factors.shape[:2] != states.shape[:2]:
+def _trained(
+    model: DeltaNet, train: Labels, validation: Labels, scenarios: int
+) -> dict[str, Array]:
+    "The weights and the history of a network fitted to labels from this many `scenarios`."
+    rng, count = stream(as_seed(model.seed), "training"), train.states.shape[1]
+    sizes = len(train.states), *model.hidden, len(train.factors) * len(train.targets)
+    descent, history = Descent(first_layers(sizes, rng), model.batch_size, rng), []
+    stages = [(size, math.ceil(steps * model.epochs / 20)) for size, steps in _STAGES]
+    checks, ridge = validation.at(slice(None, None, 1 + validation.states.shape[1] // 4096)), 0.0
+    with progress("Training", sum(steps for _, steps in stages)) as advance, one_blas_thread():
+        for size, steps in stages:
+            labels = train.sample(int(min(size, count)), rng)
+            few, error = labels.sample(32_768, rng), squared_error(descent.layers, labels)
+            for _ in range(steps):
+                ridge = _RIDGE * error * (1 / min(size, count) + 1 / scenarios)
+                error = descent.step(labels, error, ridge, few)
+                held_out = squared_error(descent.layers, checks) / checks.targets.size
+                history.append((1 / descent.damping, error / train.targets.size, held_out))
+                advance(1)
+        descent.step(train, error, ridge, last_layer=True)
+    arrays = {"history": np.array(history), "tanh": np.array(True)}
+    for name, layer in zip(_layer_names(model), descent.layers, strict=True):
+        arrays |= {f"{name}.weight": layer[:, :-1], f"{name}.bias": layer[:, -1]}
+    return arrays
+
+
+def _layer_names(model: DeltaNet) -> list[str]:
+    return [*(f"weights.dense.{2 * k}" for k in range(len(model.hidden))), "weights.output"]
+
+# %% ../../nbs/api/metamodels/deltanet.ipynb #63e9882a
+def _fitted(model: DeltaNet, raw: Labels, owners: Array, size: int) -> dict[str, Array]:
+    "All that `model` learns from the labels of `size` scenarios, in units that suit a network."
+    split = Split.of(size, as_seed(model.seed))
+    parts = [np.flatnonzero(np.isin(owners, part)) for part in split]
+    if not all(map(len, parts)):
         raise ValueError(
-            "problem.states and problem.delta_factors must have a row for each of "
-            f"{len(scenarios)} scenarios and equally many dates, got shapes {states.shape} and "
-            f"{factors.shape}."
+            f"Only {len(owners)} deltas can be learned from. Use more scenarios, raise "
+            "max_labels, or check that the problem's factors and weights are not all zero."
         )
-    return states, factors.reshape(*states.shape[:2], -1)
+    typical = np.abs(raw.factors).sum(axis=0).mean()  # Takes out the units of the weights
+    inputs, scale = moments(raw.states.T, parts[0]), moments(raw.targets.T / typical, parts[0])[1]
+    scaled = (
+        (raw.states - inputs[0, :, None]) / inputs[1, :, None],
+        raw.factors / typical,
+        raw.targets / (typical * scale[:, None]),
+    )
+    labels = Labels(*(np.ascontiguousarray(part, np.float32) for part in scaled))
+    train, validation, test = (Labels(*(x.take(part, axis=1) for x in labels)) for part in parts)
+    arrays = _trained(model, train, validation, len(split.train))
+    layers = _layers(model, arrays)
+    errors = [squared_error(layers, part) / part.targets.size for part in (train, validation, test)]
+    facts = {
+        "size": size,
+        "inputs": inputs,
+        "factors": len(raw.factors),
+        "labels": scale,
+        "errors": errors,
+    }
+    return arrays | {name: np.array(value) for name, value in facts.items()}
 
-# %% ../../nbs/api/metamodels/deltanet.ipynb #365f3e9d
-def _weights(problem: Any, scenarios: Any, size: Array) -> Array:
-    "The multiplier of each label, given the `size` of its factors."
-    if not hasattr(problem, "delta_weights"):
-        return 1 / np.where(size > 0, size, np.inf)
-    name = "problem.delta_weights(scenarios)"
-    weights = as_array(name, problem.delta_weights(scenarios))
-    if weights.shape != size.shape:
+
+def _layers(model: DeltaNet, arrays: dict[str, Array]) -> list[Array]:
+    names = _layer_names(model)
+    return [np.column_stack([arrays[f"{name}.weight"], arrays[f"{name}.bias"]]) for name in names]
+
+
+def _predicted(model: DeltaNet, block: Followed) -> Array:
+    "The learned deltas of a block of scenarios."
+    arrays, (size, dates, variables) = model._learned, block.states.shape
+    found, known = (
+        (variables, block.factors.shape[2]),
+        (arrays["inputs"].shape[1], int(arrays["factors"])),
+    )
+    if found != known:
         raise ValueError(
-            f"{name} must have shape {size.shape}, one a scenario and date, got {weights.shape}."
+            f"problem has {found} state variables and factors; this DeltaNet knows {known}. "
+            "Train a new one."
         )
-    refuse_where(weights < 0, name, weights, "be at least 0", "Give the size of a move, unsigned.")
-    return weights
+    states, factors = (part.T.reshape(-1, dates * size) for part in (block.states, block.factors))
+    (mean, spread), layers = (
+        arrays["inputs"][..., None].astype(states.dtype),
+        _layers(model, arrays),
+    )
 
+    def of_chunk(columns: slice) -> Array:
+        values = activations(layers, (states[:, columns] - mean) / spread, "tanh" not in arrays)
+        return mixed(values[-1], factors[:, columns].astype(np.float32, copy=False))
 
-def _labelled(problem: Any, scenarios: Any, deltas: Array, most: int, seed: int) -> list[Array]:
-    "States, weighted factors and deltas, and the scenario's number, for about `most` labels."
-    rng, share = stream(seed, "labels"), most / (deltas.shape[0] * deltas.shape[1])
-    columns: list[list[Array]] = [[], [], [], []]
-    for rows in slices(len(deltas), 2048):
-        block = take(scenarios, rows)
-        states, factors = _exposed(problem, block)
-        noisy = as_array("deltas", deltas[rows])
-        if noisy.shape[:2] != states.shape[:2]:
-            raise ValueError(
-                f"deltas have {noisy.shape[1]} dates and states have {states.shape[1]}. They must "
-                "agree."
-            )
-        size = np.abs(factors).sum(axis=-1)
-        weights = _weights(problem, block, size)
-        kept = np.nonzero((size * weights > 0) & (rng.random(size.shape) < share))
-        scale = weights[kept][:, None]
-        parts = states[kept], factors[kept] * scale, noisy.reshape(*size.shape, -1)[kept] * scale
-        for column, part in zip(columns, parts, strict=False):
-            column.append(part.astype(np.float32))
-        columns[3].append((rows.start + kept[0]).astype(np.int32))
-    return [np.concatenate(columns.pop(0)) for _ in range(4)]
+    outputs = np.hstack([*thread_map(of_chunk, slices(dates * size, 4096))])
+    return outputs.reshape(*arrays["labels"].shape, dates, size).T * arrays["labels"]
 
-# %% ../../nbs/api/metamodels/deltanet.ipynb #935bd57c
-def _output_step(network: _Mixture, batches: Iterable[tuple[list[Tensor], Array]]) -> Array:
-    "The best change to the output layer: a row for each output, with its bias last."
-    gram: Any = 0.0
-    moment: Any = 0.0
-    for (states, factors), labels in batches:
-        hidden = nn.functional.pad(network.dense(states), (0, 1), value=1.0)
-        design = (factors[:, :, None] * hidden[:, None]).flatten(1).cpu().numpy().astype(float)
-        residuals = labels - network(states, factors).cpu().numpy()
-        gram, moment = gram + design.T @ design, moment + design.T @ residuals
-    step, width = np.linalg.lstsq(gram, moment, rcond=1e-9)[0], network.output.in_features + 1
-    return step.reshape(-1, width, step.shape[1]).transpose(0, 2, 1).reshape(-1, width)
-
-# %% ../../nbs/api/metamodels/deltanet.ipynb #cc77e823
+# %% ../../nbs/api/metamodels/deltanet.ipynb #484423cc
 @dataclass(eq=False)
-class DeltaNet(Network):
+class DeltaNet(Settings):
     "A dense network of sizes `hidden` that learns delta as a function of the state."
 
-    hidden: Sequence[int] = (32, 32, 32)
+    hidden: Sequence[int] = (12, 12)
     _: dataclasses.KW_ONLY
-    max_labels: int = 8_000_000
+    max_labels: int = 1_000_000
     epochs: int = 20
     batch_size: int = 1024
     learning_rate: float = 2e-2
     decay: float = 0.75
     patience: int = 8
 
+    # A checkpoint of `DeltaNet()` may hold these, and still resumes.
+    _former_defaults: ClassVar = {"hidden": [32, 32, 32], "max_labels": 8_000_000}
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.hidden = _as_sizes("hidden", self.hidden)
         self.max_labels = as_count("max_labels", self.max_labels)
 
-    def _build(self) -> nn.Module:
-        variables, instruments = self._arrays["inputs"].shape[1], self._arrays["labels"].size
-        return _Mixture([variables, *self.hidden], int(self._arrays["factors"]), instruments)
+    def label_dates(self, scenarios: int, dates: int) -> Array:
+        "Up to 60 dates a scenario, closer together near the end, where delta turns most sharply."
+        count, shifts = min(dates, 60), stream(as_seed(self.seed), "dates").random((scenarios, 1))
+        places = (np.arange(count) + shifts) / count  # Each takes one date, and a share of the rest
+        before_end = count * places + (dates - count) * places**2
+        return dates - 1 - np.minimum(before_end.astype(int), dates - 1)[:, ::-1]
 
-    def _evaluate(self, states: Array, factors: Array) -> Array:
-        mean, spread = self._arrays["inputs"].astype(np.float32)
-        with self._network() as (network, send):
-            outputs = [
-                network(send((states[rows] - mean) / spread), send(factors[rows])).cpu().numpy()
-                for rows in slices(len(states), 4096)
-            ]
-        return np.concatenate(outputs)
-
-    def _polish(self, inputs: Callable[[Array], list[Array]], labels: Array, rows: Array) -> None:
-        "Correct the output layer by exact least squares on the residuals."
-        with self._network() as (network, send), one_blas_thread():
-            assert isinstance(network, _Mixture)
-            batches = (rows[batch] for batch in slices(len(rows), 4096))
-            step = _output_step(network, (([*map(send, inputs(b))], labels[b]) for b in batches))
-        self._arrays["weights.output.weight"] += step[:, :-1]
-        self._arrays["weights.output.bias"] += step[:, -1]
-
-    def fit_deltas(self, problem: Any, scenarios: Any, deltas: Array) -> Self:
-        "Train on the noisy `deltas` that `problem.deltas` gave for `scenarios`."
+    def fit_deltas(
+        self, problem: Any, scenarios: Any, deltas: Array, *, dates: Array | None = None
+    ) -> Self:
+        "Train on the noisy `deltas` of `scenarios`, at every date or at `dates`."
         require_methods(
             "problem", problem, "states", "losses_from_deltas", example="HedgedAnnuity()"
         )
-        deltas, seed, draft = np.asarray(deltas), as_seed(self.seed), dataclasses.replace(self)
+        deltas, dates = np.asarray(deltas), None if dates is None else np.asarray(dates)
         if deltas.ndim < 2 or len(deltas) != len(scenarios):
             raise ValueError(
                 f"deltas must have shape ({len(scenarios)}, dates), got {deltas.shape}."
             )
-        split = Split.of(len(deltas), seed)
-        states, factors, labels, owners = _labelled(
-            problem, scenarios, deltas, self.max_labels, seed
-        )
-        parts = [np.flatnonzero(np.isin(owners, part)).astype(np.int32) for part in split]
-        if not all(map(len, parts)):
+        if dates is not None and dates.shape != deltas.shape[:2]:
             raise ValueError(
-                f"Only {len(labels)} deltas can be learned from. Use more scenarios, raise "
-                "max_labels, or check that the problem's factors and weights are not all zero."
+                f"dates must have shape {deltas.shape[:2]}, as deltas, got {dates.shape}."
             )
-        typical = np.abs(factors).sum(axis=1).mean()  # Takes out the units of the weights
-        factors /= typical
-        labels /= typical
-        inputs, scale = moments(states, parts[0]), moments(labels, parts[0])[1]
-        labels /= scale
-        draft._arrays = {
-            "size": np.array(len(deltas)),
-            "inputs": inputs,
-            "factors": np.array(factors.shape[1]),
-            "labels": scale.reshape(deltas.shape[2:]),
-        }
-        mean, spread = inputs.astype(np.float32)
-        # An epoch is a fixed amount of work: up to 700 steps, and 100 however few the labels.
-        epoch = int(np.clip(len(parts[0]), 100 * self.batch_size, 700 * self.batch_size))
-        samples = [part[:: 1 + len(part) // 400_000] for part in parts]
-
-        def arguments(rows: Array) -> list[Array]:
-            return [(states.take(rows, 0) - mean) / spread, factors.take(rows, 0)]
-
-        train(draft, arguments, labels, parts[0], samples[1], epoch)
-        draft._polish(arguments, labels, parts[0])
-        errors = [
-            np.mean((draft._evaluate(states[rows], factors[rows]) - labels[rows]) ** 2)
-            for rows in samples
-        ]
-        self._arrays, self.trained_on = draft._arrays | {"errors": np.array(errors)}, None
+        labels = labelled(problem, scenarios, deltas, dates, self.max_labels, as_seed(self.seed))
+        arrays = _fitted(self, *labels, len(deltas))
+        arrays["labels"] = arrays["labels"].reshape(deltas.shape[2:])
+        self._arrays, self.trained_on = arrays, None
         return self
 
     def predict_deltas(self, problem: Any, scenarios: Any) -> Array:
         "The learned deltas, in the shape that `problem.deltas` gives."
-        scale, blocks = self._learned["labels"], []
-        for rows in slices(len(scenarios), 2048):
-            states, factors = _exposed(problem, take(scenarios, rows))
-            found, known = (
-                (states.shape[2], factors.shape[2]),
-                (self._arrays["inputs"].shape[1], int(self._arrays["factors"])),
+        with one_blas_thread():
+            return np.concatenate(
+                [*each_block(problem, scenarios, lambda b, _: _predicted(self, b))]
             )
-            if found != known:
-                raise ValueError(
-                    f"problem has {found} state variables and factors; this DeltaNet knows "
-                    f"{known}. Train a new one."
-                )
-            outputs = self._evaluate(states.reshape(-1, found[0]), factors.reshape(-1, found[1]))
-            blocks.append(outputs.reshape(*states.shape[:2], *scale.shape) * scale)
-        return np.concatenate(blocks)
 
     def predict_losses(self, problem: Any, scenarios: Any) -> Array:
         "The loss in each scenario, hedged with the learned deltas."
-        losses = np.empty(len(scenarios))
-        with progress("Predicting", len(losses)) as advance:
-            for rows in slices(len(losses), 2048):
-                block = take(scenarios, rows)
-                losses[rows] = problem.losses_from_deltas(
-                    block, self.predict_deltas(problem, block)
-                )
-                advance(len(block))
+        losses, own = (
+            np.empty(len(scenarios)),
+            has_shortcut(self, "predict_losses", "predict_deltas"),
+        )
+
+        def of_block(block: Followed, rows: slice) -> int:
+            deltas = (
+                _predicted(self, block)
+                if own
+                else self.predict_deltas(problem, take(scenarios, rows))
+            )
+            losses[rows] = block.losses(deltas)
+            return rows.stop - rows.start
+
+        with progress("Predicting", len(losses)) as advance, one_blas_thread():
+            for done in each_block(problem, scenarios, of_block):
+                advance(done)
         return losses

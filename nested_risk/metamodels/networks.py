@@ -18,7 +18,8 @@ from .._core.display import progress
 from .._core.limits import MOST_UNITS
 from .._core.parallel import slices
 from .base import LossMetamodel, Split
-from .training import Network, _as_sizes, _require_weights, train
+from .settings import _as_sizes, _require_weights
+from .training import Network, train
 
 # %% auto #0
 __all__ = ['FNN', 'RNN', 'LSTM']

@@ -11,26 +11,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import Array, as_choice, as_count, check_field
+from .._core.checks import Array
 from .._core.display import progress
-from nested_risk._core.limits import (
-    MOST_EPOCHS,
-    MOST_LAYERS,
-    MOST_THREADS,
-    MOST_UNITS,
-    require_memory,
-)
 from .._core.parallel import slices
 from .._core.streams import as_seed, child_seed, stream
-from .base import Metamodel
+from .settings import Settings
 
 # %% auto #0
 __all__ = ['Network', 'train']
@@ -63,62 +54,14 @@ def _built(build: Callable[[], nn.Module]) -> nn.Module:
     finally:
         torch.set_default_dtype(before)
 
-
-def _require_weights(count: int) -> None:
-    "Training holds each weight five times: itself, its best value, its gradient and two moments."
-    require_memory(20, **{"the weights in hidden and dense layers": count})
-
-
-def _as_sizes(name: str, sizes: Sequence[int] | int) -> tuple[int, ...]:
-    given = np.atleast_1d(sizes)
-    if not given.size:
-        raise ValueError(f"{name} must give the size of at least one layer, got {sizes!r}.")
-    as_count(f"The number of layers in {name}", len(given), at_most=MOST_LAYERS)
-    layers = tuple(as_count(name, size, at_most=MOST_UNITS) for size in given.tolist())
-    _require_weights(sum(map(math.prod, pairwise(layers))))
-    return layers
-
 # %% ../../nbs/api/metamodels/training.ipynb #cde65d89
 @dataclass(eq=False, kw_only=True)
-class Network(Metamodel, ABC):
+class Network(Settings, ABC):
     "A metamodel trained by stochastic gradient descent."
-
-    epochs: int = 40
-    batch_size: int = 64
-    learning_rate: float = 1e-3
-    decay: float = 0.92
-    patience: int = 5
-    device: str = "auto"
-    threads: int = 1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        limits = {"epochs": MOST_EPOCHS, "threads": MOST_THREADS}
-        for name in ("epochs", "batch_size", "patience", "threads"):
-            setattr(self, name, as_count(name, getattr(self, name), at_most=limits.get(name)))
-        check_field(self, "learning_rate", above=0)
-        check_field(self, "decay", above=0, at_most=1)
-        usable: dict[str, Callable[[], bool]] = {
-            "cuda": torch.cuda.is_available,
-            "mps": torch.backends.mps.is_available,
-        }
-        as_choice("device", self.device, ["auto", "cpu", *usable])
-        if self.device in usable and not usable[self.device]():
-            raise ValueError(
-                f"device={self.device!r} is not available to torch here. Use device='auto'."
-            )
 
     @abstractmethod
     def _build(self) -> nn.Module:
         "A new network, shaped for the data that `_arrays` describes."
-
-    @property
-    def history(self) -> pd.DataFrame:
-        "Learning rate and mean squared errors after each epoch; `train` includes the dropout."
-        table = pd.DataFrame(
-            self._learned["history"], columns=["learning_rate", "train", "validation"]
-        )
-        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="epoch"))
 
     @contextmanager
     def _network(
@@ -151,11 +94,10 @@ def train(
     labels: Array,
     train_rows: Array,
     validation_rows: Array,
-    epoch_size: int | None = None,  # Rows in an epoch; one pass by default
 ) -> None:
     "Fit `model`'s network to `labels` by least squares."
     batches = _batches(train_rows, model.batch_size, stream(as_seed(model.seed), "batches"))
-    steps = math.ceil((epoch_size or len(train_rows)) / model.batch_size)
+    steps = math.ceil(len(train_rows) / model.batch_size)
     checks = [
         validation_rows[rows] for rows in slices(len(validation_rows), max(model.batch_size, 512))
     ]

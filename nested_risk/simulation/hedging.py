@@ -5,21 +5,23 @@
 # %% ../../nbs/api/simulation/hedging.ipynb #fad6b72d
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.checks import Array, as_array, as_count, set_field
+from .._core.checks import Array, as_array, as_count, as_dates, set_field
 from .._core.display import progress, warn
+from .._core.limits import MOST_INNER_PATHS
 from .._core.streams import Seed, as_seed, child_seed
 from .contracts import GMWB, Rider
 from .contracts.rules import examine
 from .cuda import choose_device, cuda_slopes
 from .grid import GridSolution, solve_grid
 from .inner import cpu_slopes
-from .ledger import Bookkeeper, Ledger, as_scenarios
+from .ledger import Bookkeeper, Ledger, as_scenarios, finite
 from .markets import Market, RegimeSwitching
 from .scenarios import Scenarios
 from .states import learning_factors, learning_states
@@ -27,6 +29,27 @@ from .valuation import Valuation, simulate_value
 
 # %% auto #0
 __all__ = ['HedgedAnnuity']
+
+# %% ../../nbs/api/simulation/hedging.ipynb #0dc2a7cc
+_Find = Callable[[Mapping[str, Array], Array], Array]  # From states and weights to deltas
+
+
+def _at_all(ledger: Ledger, find: _Find) -> Array:
+    return find(ledger.state, np.multiply(ledger.beliefs, ledger.exposure[..., None], order="C"))
+
+
+def _at_dates(ledger: Ledger, dates: Array, find: _Find) -> Array:
+    (size, periods), rows = ledger.exposure.shape, np.arange(len(dates))[:, None]
+    shifts = np.random.default_rng(0).integers(size, size=periods)
+    own, dealt = (rows, dates), ((rows + shifts[dates]) % size, dates)
+    state, weights = (
+        {k: np.zeros((size, periods)) for k in ledger.state},
+        np.zeros(ledger.beliefs.shape),
+    )
+    for name, values in state.items():
+        values[dealt] = ledger.state[name][own]
+    weights[dealt] = ledger.beliefs[own] * ledger.exposure[own][..., None]
+    return find(state, weights)[dealt]
 
 # %% ../../nbs/api/simulation/hedging.ipynb #7faccd77
 @dataclass(frozen=True)
@@ -83,13 +106,31 @@ class HedgedAnnuity:
         self, scenarios: Scenarios | ArrayLike, n_inner: int = 100, seed: Seed = None
     ) -> Array:
         "Units of the index held at each date, each estimated from `n_inner` paths."
-        return self._simulate(scenarios, n_inner, seed, lambda ledger, deltas: deltas)
+        return self._simulate(
+            scenarios, n_inner, seed, lambda ledger, _, find: _at_all(ledger, find)
+        )
+
+    def deltas_at(
+        self,
+        scenarios: Scenarios | ArrayLike,
+        dates: ArrayLike,
+        n_inner: int = 100,
+        seed: Seed = None,
+    ) -> Array:
+        "As `deltas`, but only at `dates`, which has a row for each scenario."
+        checked = self.prepare(scenarios)
+        chosen = as_dates(dates, len(checked), checked.periods)
+        return self._simulate(
+            checked, n_inner, seed, lambda ledger, rows, find: _at_dates(ledger, chosen[rows], find)
+        )
 
     def losses(
         self, scenarios: Scenarios | ArrayLike, n_inner: int = 100, seed: Seed = None
     ) -> Array:
         "The loss in each scenario, hedged with the `deltas` of the same arguments."
-        return self._simulate(scenarios, n_inner, seed, Ledger.losses)
+        return self._simulate(
+            scenarios, n_inner, seed, lambda ledger, _, find: ledger.losses(_at_all(ledger, find))
+        )
 
     def unhedged_losses(self, scenarios: Scenarios | ArrayLike) -> Array:
         "The discounted payments less fees in each scenario, with no hedge."
@@ -118,6 +159,23 @@ class HedgedAnnuity:
         "The index level at each date, in proportion to which an error in delta moves the loss."
         return self.prepare(scenarios).prices[:, :-1]
 
+    def follower(self) -> Callable[[Any], tuple[Array, Array, Array, Callable[[Array], Array]]]:
+        "A function from scenarios to their states, factors, weights and losses, in one pass."
+        keeper = self._keeper()
+
+        def follow(scenarios: Any) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
+            ledger = keeper.ledger(checked := self.prepare(scenarios))
+            finite(ledger.unhedged, self.contract)
+            states, factors = learning_states(keeper, ledger), learning_factors(keeper, ledger)
+            return (
+                finite(states, self.contract),
+                factors,
+                self.delta_weights(checked),
+                ledger.losses,
+            )
+
+        return follow
+
     def solve(self, spacing: float | None = None) -> GridSolution:
         "The true value and deltas of a built-in guarantee, from the grid solver."
         return solve_grid(self.contract, self.market, spacing)
@@ -130,22 +188,17 @@ class HedgedAnnuity:
         scenarios: Scenarios | ArrayLike,
         n_inner: int,
         seed: Seed,
-        keep: Callable[[Ledger, Array], Array],
+        compute: Callable[[Ledger, slice, _Find], Array],
     ) -> Array:
-        paths, root = as_count("n_inner", n_inner, at_most=10**8), as_seed(seed)
+        paths, root = as_count("n_inner", n_inner, at_most=MOST_INNER_PATHS), as_seed(seed)
         checked, keeper = self.prepare(scenarios), self._keeper()
-        find_slopes = cuda_slopes if self.device == "cuda" else cpu_slopes
+        slopes = cuda_slopes if self.device == "cuda" else cpu_slopes
         with progress("Inner simulation", len(checked)) as advance:
 
             def block(ledger: Ledger, rows: slice) -> Array:
-                key = child_seed(root, "block", rows.start)
-                start = (
-                    ledger.state,
-                    np.multiply(ledger.beliefs, ledger.exposure[..., None], order="C"),
+                how = paths, child_seed(root, "block", rows.start), self.fresh_paths, advance
+                return compute(
+                    ledger, rows, lambda s, w: slopes(keeper.rules, self.market, s, w, *how)
                 )
-                deltas = find_slopes(
-                    keeper.rules, self.market, *start, paths, key, self.fresh_paths, advance
-                )
-                return keep(ledger, deltas)
 
             return keeper.by_blocks(checked, block, threaded=False)

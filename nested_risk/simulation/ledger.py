@@ -65,6 +65,8 @@ class Bookkeeper:
         self.discount = np.exp(-market.rate * np.arange(self.rules.periods + 1))
         step = _with_books(rider, self.rules, self.discount)
         self._follow = Follow(step, ["<price>", "<next price>"], self.rules.periods)
+        # Freeing this teaches glibc to keep ledgers' memory, which is slow to get from the system.
+        np.empty(30_000_000, np.uint8)
 
     def ledger(self, scenarios: Scenarios) -> Ledger:
         "The ledger of `scenarios`, which have the rider's term."
@@ -91,8 +93,6 @@ class Bookkeeper:
         "The results of `compute` on each block of scenarios, stacked."
         checked, stacked = as_scenarios(self.rider, self.market, scenarios), np.empty(0)
         blocks = slices(len(checked), 504 if threaded else 2040)
-        # Freeing this teaches glibc to keep blocks' memory, which is slow to get from the system.
-        np.empty(30_000_000, np.uint8)
 
         def block(rows: slice) -> Array:
             with np.errstate(over="ignore", invalid="ignore"):

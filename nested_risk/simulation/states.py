@@ -55,16 +55,29 @@ def _any_states(keeper: Bookkeeper, ledger: Ledger) -> list[Array]:
     ]
 
 
+def _stacked(columns: list[Array], ledger: Ledger, dtype: type) -> Array:
+    "`columns` along a last axis, each laid out in memory as the ledger is."
+    stack: Array = np.empty((*ledger.exposure.shape, len(columns)), dtype, order="F")
+    for k, column in enumerate(columns):
+        stack[..., k] = column
+    return stack
+
+
 def learning_states(keeper: Bookkeeper, ledger: Ledger) -> Array:
     "What the slope depends on within a regime, of shape (scenario, date, column)."
     if isinstance(rider := keeper.rider, Contract) and has_built_in_rules(rider):
         columns = _built_in_states(rider, keeper.market, ledger)
     else:
         columns = _any_states(keeper, ledger)
-    return np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=np.float32)
+    return _stacked(columns, ledger, np.float32)
 
 
 def learning_factors(keeper: Bookkeeper, ledger: Ledger) -> Array:
     "Delta for each unit of each regime's slope, of shape (scenario, date, regime)."
     share = ledger.state["in_force"] if has_built_in_rules(keeper.rider) else 1.0
-    return np.einsum("mtr,mt->mtr", ledger.beliefs, ledger.exposure * share)
+    exposure = ledger.exposure * share
+    return _stacked(
+        [np.multiply(exposure, p, order="F") for p in ledger.beliefs.transpose(2, 0, 1)],
+        ledger,
+        float,
+    )

@@ -13,6 +13,7 @@ from .._compiler.kernels import Follow
 from .._compiler.recurrence import tangent_name
 from .._core.checks import Array, as_count
 from .._core.display import Summarised, Summary, rounded
+from .._core.limits import MOST_INNER_PATHS
 from .._core.parallel import slices, thread_map
 from .._core.streams import Seed, as_seed, stream
 from .contracts.rider import Rider
@@ -46,7 +47,10 @@ class Valuation(Summarised):
 # %% ../../nbs/api/simulation/valuation.ipynb #d790c29e
 def simulate_value(rider: Rider, market: Market, n_paths: int, seed: Seed) -> Valuation:
     "The value and delta of `rider` from `n_paths` paths, rounded up to whole pairs."
-    pairs, seed = (as_count("n_paths", n_paths, at_least=4, at_most=10**8) + 1) // 2, as_seed(seed)
+    pairs, seed = (
+        (as_count("n_paths", n_paths, at_least=4, at_most=MOST_INNER_PATHS) + 1) // 2,
+        as_seed(seed),
+    )
     rules = Rules.of(rider, market.rate)
     follow = Follow(rules.step.differentiated({"fund": ["fund"]}), [GROWTH], rules.periods)
     start = {**rules.start, tangent_name("fund", "fund"): rules.share * rules.start["fund"]}

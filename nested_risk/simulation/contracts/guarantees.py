@@ -16,8 +16,9 @@ from ..._compiler.derivatives import with_slope
 from ..._compiler.kernels import Follow
 from ..._compiler.recurrence import Recurrence
 from ..._core.checks import Array, as_array, as_count, check_field, set_field
+from ..._core.limits import MOST_PERIODS
 from .lapse import DynamicLapse, StaticLapse, as_rates, each_period
-from .rider import MOST_PERIODS, Rider
+from .rider import Rider
 from .rules import GROWTH, Rules
 
 # %% auto #0

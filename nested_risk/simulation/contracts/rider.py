@@ -12,12 +12,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 # %% auto #0
-__all__ = ['MOST_PERIODS', 'Rider']
+__all__ = ['Rider']
 
 # %% ../../../nbs/api/simulation/contracts/rider.ipynb #0238e97c
-MOST_PERIODS = 10**5
-
-
 class Rider(ABC):
     "Base of every product: a state, and a NumPy step that advances it one period."
 

@@ -16,7 +16,8 @@ from ..._compiler.recurrence import Recurrence, listed
 from ..._compiler.refusals import refuse, returning_line
 from ..._compiler.tracing import Value, as_value, evaluate, known, variable
 from ..._core.checks import Array, as_array, as_count, as_number
-from .rider import MOST_PERIODS, Rider
+from ..._core.limits import MOST_PERIODS
+from .rider import Rider
 
 # %% auto #0
 __all__ = ['GROWTH', 'Rules', 'examine']

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.checks import Array, as_count, as_number
-from ..._core.limits import require_memory
+from ..._core.limits import MOST_PERIODS, MOST_SCENARIOS, require_memory
 from ..._core.parallel import slices
 from ..._core.streams import Seed, as_seed, stream
 from ..scenarios import Scenarios
@@ -60,7 +60,10 @@ class Market(ABC):
 
     def scenarios(self, n: int, periods: int, seed: Seed = None, spot: float = 1.0) -> Scenarios:
         "`n` real-world scenarios that start at `spot`."
-        n, periods = as_count("n", n, at_most=10**8), as_count("periods", periods, at_most=10**5)
+        n, periods = (
+            as_count("n", n, at_most=MOST_SCENARIOS),
+            as_count("periods", periods, at_most=MOST_PERIODS),
+        )
         seed = as_seed(seed)
         require_memory(9, n=n, periods=periods + 1)
         prices = np.full((n, periods + 1), as_number("spot", spot, above=0))
