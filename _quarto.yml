@@ -38,6 +38,7 @@ website:
           - experiments/noise.ipynb
           - experiments/deltanet.ipynb
           - experiments/errors.ipynb
+          - experiments/audit.ipynb
           - experiments/levy_normal.ipynb
           - experiments/levy_samplers.ipynb
           - experiments/shortfall_gaussian.ipynb
@@ -93,13 +94,19 @@ website:
               - api/metamodels/regressions.ipynb
               - api/metamodels/networks.ipynb
               - api/metamodels/deltanet.ipynb
+              - api/metamodels/settings.ipynb
               - api/metamodels/training.ipynb
+              - api/metamodels/labels.ipynb
+              - api/metamodels/marquardt.ipynb
+              - api/metamodels/dense.ipynb
           - section: Estimators
             contents:
               - api/estimators/procedures.ipynb
               - api/estimators/result.ipynb
               - api/estimators/protocols.ipynb
               - api/estimators/bias.ipynb
+              - api/estimators/quantile.ipynb
+              - api/estimators/audit.ipynb
               - api/estimators/margin.ipynb
               - api/estimators/pilot.ipynb
               - api/estimators/chunks.ipynb
@@ -138,6 +145,11 @@ website:
             contents:
               - api/files/tables.ipynb
               - api/files/scenarios.ipynb
+              - api/files/history.ipynb
+              - api/files/shapes.ipynb
+              - api/files/columns.ipynb
+              - api/files/dates.ipynb
+              - api/files/grid.ipynb
               - api/files/kinds.ipynb
               - api/files/sheets.ipynb
               - api/files/text.ipynb
@@ -149,6 +161,8 @@ website:
               - api/cli/annuity.ipynb
               - api/cli/allocate.ipynb
               - api/cli/options.ipynb
+              - api/cli/inputs.ipynb
+              - api/cli/messages.ipynb
               - api/cli/outputs.ipynb
           - section: Shared parts
             contents:

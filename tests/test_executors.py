@@ -66,11 +66,24 @@ def test_losses_are_identical_wherever_they_run(executor, short, scenarios):
         lambda **where: standard(jumpy, jumpy.scenarios(200, seed=1), 10, seed=2, **where),
         lambda **where: two_stage(short, scenarios, QPR(), 10, 100, "auto", seed=2, **where),
         lambda **where: single_stage(short, scenarios, DeltaNet(epochs=1), 4, seed=2, **where),
+        lambda **where: single_stage(
+            short,
+            scenarios,
+            DeltaNet(epochs=1),
+            4,
+            seed=2,
+            pilot_size=300,
+            audit=100,
+            n_audit=20,
+            **where,
+        ),
         lambda **where: two_stage(put, put.scenarios(2000, 1), QPR(), 10, 100, seed=2, **where),
     ]:
         with limit_threads(1):
             alone = run()
-        assert np.array_equal(run(executor=executor).losses, alone.losses)
+        elsewhere = run(executor=executor)
+        assert np.array_equal(elsewhere.losses, alone.losses)
+        assert elsewhere.cvar_interval == alone.cvar_interval
         with limit_threads(3):
             assert np.array_equal(run().losses, alone.losses)
 

@@ -35,7 +35,8 @@ PARTS = {
 
 def test_light_parts_load_neither_torch_nor_matplotlib():
     code = (
-        "import sys; from nested_risk import cli, estimators, files, levy, msrm, simulation\n"
+        "import sys\n"
+        "from nested_risk import cli, estimators, files, levy, metamodels, msrm, simulation\n"
         "assert not {'torch', 'matplotlib', 'fastcore', 'cupy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -79,9 +80,13 @@ def test_a_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
     assert stored.cvar == pytest.approx(cvar(stored.losses, 0.75)) and "CVaR" in stored.summary()
 
 
-def test_a_stored_record_repeats(capsys):
+def test_a_stored_record_repeats(tmp_path):
+    """The scenarios are the same. The inner paths are another release's, and differ by noise."""
     record = STORED / "record-1.json"
-    assert main(["annuity", "--config", str(record)]) == 0
-    result = json.loads(record.read_text())["result"]
-    shown = re.search(r"CVaR 95% +([\d.]+)", capsys.readouterr().out)[1]
-    assert float(shown) == pytest.approx(result["cvar"], abs=result["cvar_stderr"] / 10)
+    assert main(["annuity", "--config", str(record), "--out", str(tmp_path)]) == 0
+    old, new = (json.loads(p.read_text())["result"] for p in (record, tmp_path / "annuity.json"))
+    assert new["grid"] == pytest.approx(old["grid"])
+    problem = HedgedAnnuity(GMWB(6, withdrawal=0.15))
+    scenarios = problem.scenarios(600, seed=1)
+    noise = np.std([cvar(problem.losses(scenarios, 100, seed)) for seed in range(40)], ddof=1)
+    assert new["cvar"] == pytest.approx(old["cvar"], abs=4 * np.sqrt(2) * noise)

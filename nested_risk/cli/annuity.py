@@ -81,13 +81,27 @@ ANNUITY_OPTIONS = (
         "procedure",
         "n_pilot",
         float,
-        "inner paths in the pilot (default 10 for deltanet, else 100)",
+        "inner paths in the pilot (default 100, or 10 for deltanet on all scenarios)",
     ),
+    Option("procedure", "pilot_size", float, "scenarios in the pilot (default all)"),
+    Option(
+        "procedure",
+        "audit",
+        float,
+        "single_stage: scenarios simulated afresh to measure the metamodel's error (default none)",
+    ),
+    Option("procedure", "n_audit", float, "inner paths for each audited scenario (default 1000)"),
     Option("procedure", "n_inner", float, "inner paths in full simulation (default 1000)"),
     Option("procedure", "margin", float, "share simulated beyond the tail (default auto)"),
     Option("procedure", "level", float, "the confidence level", 0.95),
     Option("procedure", "seed", float, "repeats a run; by default a new one is drawn and shown"),
-    Option("procedure", "device", ("auto", "cpu", "cuda"), "where inner paths run", "auto"),
+    Option(
+        "procedure",
+        "device",
+        ("auto", "cpu", "cuda"),
+        "where inner paths and torch's networks run",
+        "auto",
+    ),
     Option("procedure", "fresh_paths", bool, "whether to draw new inner paths at every date"),
     Option("procedure", "checkpoint", Path, "a folder from which the same command resumes"),
     *FILE_OPTIONS,
@@ -168,11 +182,10 @@ def run_annuity(settings: Mapping[str, Any]) -> Report:
         from nested_risk import metamodels
 
         name = _METAMODELS[given.get("metamodel", "deltanet")]
-        given = (
-            {"n_pilot": 10 if name == "DeltaNet" else 100}
-            | given
-            | {"metamodel": getattr(metamodels, name)()}
-        )
+        on_cpu = where.get("device") == "cpu" and name in ("FNN", "RNN", "LSTM")
+        model = getattr(metamodels, name)(**({"device": "cpu"} if on_cpu else {}))
+        paths = 100 if name != "DeltaNet" or "pilot_size" in given else 10
+        given = {"n_pilot": paths} | given | {"metamodel": model}
     if procedure == "two_stage":
         given.setdefault("margin", "auto")
     true = problem.solve().losses(scenarios)

@@ -1,10 +1,12 @@
 """Nested simulation of VaR and CVaR: standard, two-stage and single-stage."""
 
+from .audit import Audit
 from .procedures import single_stage, standard, two_stage
 from .protocols import DeltaProblem, Problem, Regressor
 from .result import RiskEstimate, load_result
 
 __all__ = [
+    "Audit",
     "DeltaProblem",
     "Problem",
     "Regressor",

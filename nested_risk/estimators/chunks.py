@@ -41,8 +41,8 @@ def chunk_size(scenarios: int, n_inner: int, *, gpu: bool = False) -> int:
 # %% ../../nbs/api/estimators/chunks.ipynb #6329dddc
 class _Task(NamedTuple):
     problem: Any
-    method: str  # "losses" or "deltas"
-    scenarios: Any
+    method: str  # "losses", "deltas" or "deltas_at"
+    arguments: list[Any]  # The scenarios, and for "deltas_at" their dates
     rows: Array
     calls: list[tuple[int, int]]  # Inner paths and seed
     caller: tuple[str, int]
@@ -57,9 +57,9 @@ def _run(task: _Task) -> Array:
     for n_inner, seed in task.calls:
         with no_progress():
             found = (
-                method(task.scenarios, n_inner=n_inner, seed=seed)
+                method(*task.arguments, n_inner=n_inner, seed=seed)
                 if by_name
-                else method(task.scenarios, n_inner, seed)
+                else method(*task.arguments, n_inner, seed)
             )
         outputs.append(one_a_scenario(name, found, task.rows, flat=task.method == "losses"))
     # Deltas are bulky and noisy, and float32 is precise enough for them.
@@ -96,6 +96,7 @@ class _Stage(NamedTuple):
     rows: Array
     counts: list[int]
     method: str
+    dates: Array | None
 
     def file(self, chunk: slice) -> tuple[str, Array]:
         "The name and the scenarios under which a checkpoint keeps `chunk`."
@@ -127,9 +128,10 @@ class Runner:
         rows: Array,  # The scenarios to simulate
         counts: list[int],  # Inner paths in each independent call
         method: str = "losses",
+        dates: Array | None = None,  # A further argument for it, with a row for each of `rows`
     ) -> Array:
         "The outputs of `method`, of shape (row, call, ...)."
-        outputs, chunks = np.empty(0), _chunks(self, _Stage(stage, rows, counts, method))
+        outputs, chunks = np.empty(0), _chunks(self, _Stage(stage, rows, counts, method, dates))
         with progress(label, len(rows)) as advance, one_blas_thread(), closing(chunks):
             for chunk, values in chunks:
                 if not len(outputs):
@@ -149,8 +151,9 @@ def _computed(
     def task(chunk: slice) -> _Task:
         rows, key = stage.rows[chunk], (runner.seed, stage.name, chunk.start)
         calls = [(n, child_seed(*key, k)) for k, n in enumerate(stage.counts)]
-        scenarios, nonce = take(runner.scenarios, rows), secrets.token_hex(8)
-        return _Task(runner.problem, stage.method, scenarios, rows, calls, this_process(), nonce)
+        given, nonce = [take(runner.scenarios, rows)], secrets.token_hex(8)
+        given += [] if stage.dates is None else [stage.dates[chunk]]
+        return _Task(runner.problem, stage.method, given, rows, calls, this_process(), nonce)
 
     if (pool := runner.executor) is None:
         yield from map(_run, map(task, chunks))

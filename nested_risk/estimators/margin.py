@@ -6,15 +6,17 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.checks import Array
 from .bias import padded
+from .chunks import Runner
 from ..risk import _cvar_stderr, tail_size, value_at_risk, value_at_risk_rank
 
 # %% auto #0
-__all__ = ['stage_two_size', 'missed_cvar', 'next_batch', 'edge_warning']
+__all__ = ['stage_two_size', 'Scouts', 'edge_of', 'missed_cvar', 'next_batch', 'edge_warning']
 
 # %% ../../nbs/api/estimators/margin.ipynb #d030fb97
 def stage_two_size(size: int, level: float, margin: float) -> int:
@@ -29,31 +31,67 @@ def _excess_sums(predicted: Array, residuals: Array, threshold: float) -> Array:
     above = np.searchsorted(-predicted, residuals - threshold)
     return np.asarray(np.append(0, predicted.cumsum())[above] + above * (residuals - threshold))
 
+# %% ../../nbs/api/estimators/margin.ipynb #69010a1a
+class Scouts(NamedTuple):
+    "Scenarios beyond stage 2's first batch that seemed to be in the tail, simulated in full."
+
+    ranks: Array
+    losses: Array
+    weight: float  # The scenarios that each stands for
+
+    @classmethod
+    def sent(
+        cls, runner: Runner, ranking: Array, simulated: Array, n_inner: int, level: float
+    ) -> Scouts:
+        "The scouts for a stage 2 that has `simulated` the start of `ranking`."
+        left = len(ranking) - len(simulated)
+        count = min(max(len(simulated) // 2, 1000), left)
+        ranks = len(ranking) - 1 - np.arange(count) * left // max(count, 1)
+        rough = runner.simulate("scouts", "Scouting", ranking[ranks], [math.ceil(n_inner / 8)])
+        ranks = ranks[rough.ravel() > value_at_risk(padded(simulated, len(ranking)), level)]
+        losses = runner.simulate("sightings", "Scouting", ranking[ranks], [n_inner]).ravel()
+        return cls(ranks, losses, left / max(count, 1))
+
 # %% ../../nbs/api/estimators/margin.ipynb #80f3fde6
+def edge_of(done: int) -> slice:
+    "The last of `done` simulated scenarios, whose residuals speak for those left out."
+    return slice(max(done - max(done // 4, 200), 0), done)
+
+
 def missed_cvar(
     simulated: Array,  # Stage 2's losses, for the first scenarios of the ranking
     predicted: Array,  # Every scenario's prediction, largest first
     pilot: Array | None,  # The pilot's losses in the same order, if there was a pilot
     level: float,
+    scouts: Scouts | None = None,
 ) -> float:
     "Roughly how much the scenarios not yet simulated would add to the CVaR."
     done, size = len(simulated), len(predicted)
     threshold = value_at_risk(padded(simulated, size), level)
-    edge, left = slice(max(done - max(done // 4, 200), 0), done), predicted[done:]
+    edge, left = edge_of(done), predicted[done:]
     missed = _excess_sums(left, simulated[edge] - predicted[edge], threshold).mean()
     if pilot is not None:
         seen = np.maximum(pilot[done:] - threshold, 0)
         expected = _excess_sums(left, pilot[edge] - predicted[edge], threshold)
         noise = math.sqrt((seen**2).sum() + expected.var() / len(expected))
         missed += max(seen.sum() - 2 * expected.mean() - 3 * noise, 0)
+    if scouts is not None:
+        seen = scouts.weight * np.maximum(scouts.losses[scouts.ranks >= done] - threshold, 0)
+        missed = max(missed, seen.sum())
     return float(missed / ((1 - level) * size))
 
 # %% ../../nbs/api/estimators/margin.ipynb #d09ec6da
-def next_batch(simulated: Array, predicted: Array, pilot: Array | None, level: float) -> int:
+def next_batch(
+    simulated: Array,
+    predicted: Array,
+    pilot: Array | None,
+    level: float,
+    scouts: Scouts | None = None,
+) -> int:
     "How many more scenarios the automatic margin wants; 0 when it is done."
     done, size = len(simulated), len(predicted)
     if (
-        missed_cvar(simulated, predicted, pilot, level)
+        missed_cvar(simulated, predicted, pilot, level, scouts)
         <= _cvar_stderr(padded(simulated, size), level) / 10
     ):
         return 0
@@ -61,12 +99,16 @@ def next_batch(simulated: Array, predicted: Array, pilot: Array | None, level: f
 
 
 def edge_warning(
-    simulated: Array, predicted: Array, pilot: Array | None, level: float
+    simulated: Array,
+    predicted: Array,
+    pilot: Array | None,
+    level: float,
+    scouts: Scouts | None = None,
 ) -> str | None:
     "What to tell the user if a fixed margin was too small."
     losses, missed = (
         padded(simulated, len(predicted)),
-        missed_cvar(simulated, predicted, pilot, level),
+        missed_cvar(simulated, predicted, pilot, level, scouts),
     )
     if missed <= _cvar_stderr(losses, level) / 3:
         return None

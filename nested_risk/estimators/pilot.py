@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import Array, detached, require_methods
+from .._core.checks import Array, detached, has_shortcut, require_methods
 from .._core.description import Description
 from .._core.parallel import slices, take
+from .._core.streams import stream
 from .checkpoints import Checkpoint
 from .chunks import Runner, one_a_scenario
 
@@ -20,8 +21,12 @@ from .chunks import Runner, one_a_scenario
 __all__ = ['Pilot', 'FirstStage']
 
 # %% ../../nbs/api/estimators/pilot.ipynb #6267218d
+def _part(table: Any, rows: Array) -> Any:
+    return table if len(rows) == len(table) else take(table, rows)
+
+
 class _FromLosses:
-    method, source = "losses", "problem.features"
+    source = "problem.features"
 
     def __init__(self, problem: Any, scenarios: Any, metamodel: Any) -> None:
         require_methods(
@@ -49,18 +54,22 @@ class _FromLosses:
         numbers = [cell if isinstance(cell, Real) else 0 for cell in cells.flat]
         return np.nan_to_num(np.array(numbers, float), posinf=0, neginf=0).reshape(len(rows), -1)
 
-    def fit(self, labels: Array) -> None:
-        self.metamodel.fit(self.features, labels.copy())
+    def simulate(
+        self, runner: Runner, rows: Array, n_pilot: int, sparse: bool
+    ) -> tuple[Array, Array | None]:
+        "The pilot's labels for the scenarios `rows`, and its losses."
+        losses = runner.simulate("pilot", "Pilot", rows, [n_pilot])[:, 0]
+        return losses, losses
+
+    def fit(self, rows: Array, labels: Array) -> None:
+        self.metamodel.fit(_part(self.features, rows), labels.copy())
 
     def predict(self) -> Any:
         return self.metamodel.predict(self.features)
 
-    def losses(self, labels: Array) -> Array:
-        return labels
-
 # %% ../../nbs/api/estimators/pilot.ipynb #18cd89c4
 class _FromDeltas:
-    method, source = "deltas", "problem.states or problem.losses_from_deltas"
+    source = "problem.states or problem.losses_from_deltas"
 
     def __init__(self, problem: Any, scenarios: Any, metamodel: Any) -> None:
         require_methods(
@@ -75,11 +84,16 @@ class _FromDeltas:
             example="HedgedAnnuity(); or use a metamodel of the loss, such as LSTM()",
         )
         first = np.arange(min(len(scenarios), 64))
-        one_a_scenario("problem.states", problem.states(take(scenarios, first)), first, flat=False)
+        states = problem.states(take(scenarios, first))
+        self.periods = one_a_scenario("problem.states", states, first, flat=False).shape[1:2]
+        self.dates: Array | None = None
         self.problem, self.scenarios, self.metamodel = problem, scenarios, metamodel
 
     def shown(self, rows: Array, labels: Array, afresh: bool = False) -> Array:
-        block, held = take(self.scenarios, rows), np.ones((len(rows), *labels.shape[1:]))
+        block, held = (
+            take(self.scenarios, rows),
+            np.ones((len(rows), *self.periods, *labels.shape[2:])),
+        )
         names = [
             n for n in ("states", "delta_factors", "delta_weights") if hasattr(self.problem, n)
         ]
@@ -87,20 +101,32 @@ class _FromDeltas:
         parts.append(self.problem.losses_from_deltas(block, held))
         return np.hstack([np.asarray(detached(p), float).reshape(len(rows), -1) for p in parts])
 
-    def fit(self, labels: Array) -> None:
-        self.metamodel.fit_deltas(self.problem, self.scenarios, labels)
+    def simulate(
+        self, runner: Runner, rows: Array, n_pilot: int, sparse: bool
+    ) -> tuple[Array, Array | None]:
+        problem, model = self.problem, self.metamodel
+        if (
+            sparse
+            and has_shortcut(problem, "deltas_at", "deltas")
+            and has_shortcut(model, "label_dates", "fit_deltas")
+        ):
+            self.dates = model.label_dates(len(rows), *self.periods)
+            return runner.simulate("pilot", "Pilot", rows, [n_pilot], "deltas_at", self.dates)[
+                :, 0
+            ], None
+        labels = runner.simulate("pilot", "Pilot", rows, [n_pilot], "deltas")[:, 0]
+        losses = [
+            problem.losses_from_deltas(take(self.scenarios, rows[block]), labels[block])
+            for block in slices(len(rows), 2048)
+        ]
+        return labels, one_a_scenario("problem.losses_from_deltas", np.concatenate(losses), rows)
+
+    def fit(self, rows: Array, labels: Array) -> None:
+        where = {} if self.dates is None else {"dates": self.dates}
+        self.metamodel.fit_deltas(self.problem, _part(self.scenarios, rows), labels, **where)
 
     def predict(self) -> Any:
         return self.metamodel.predict_losses(self.problem, self.scenarios)
-
-    def losses(self, labels: Array) -> Array:
-        blocks = slices(len(labels), 2048)
-        return np.concatenate(
-            [
-                self.problem.losses_from_deltas(take(self.scenarios, rows), labels[rows])
-                for rows in blocks
-            ]
-        )
 
 # %% ../../nbs/api/estimators/pilot.ipynb #4684b453
 def _learned_from(problem: Any, version: int = 2) -> Description:
@@ -120,10 +146,13 @@ def _is_trained_on(model: Any, problem: Any) -> bool:
 
 
 def _probe_learner(
-    learner: _FromDeltas | _FromLosses, store: Checkpoint, labels: Array, losses: Array
+    learner: _FromDeltas | _FromLosses,
+    store: Checkpoint,
+    everyone: Array,
+    labels: Array,
+    losses: Array | None,
 ) -> None:
     "Refuse a problem that now shows the metamodel other numbers; or keep them, the first time."
-    everyone = np.arange(len(labels))
     if (kept := store.load("probe", everyone)) is not None:
         rows = kept[:, 0].astype(int)
         found = learner.shown(rows, labels)
@@ -131,7 +160,8 @@ def _probe_learner(
         return
     for name in ("chunk-predictions.npz", "metamodel.npz"):  # Nothing vouches for them now
         (store.folder / name).unlink(missing_ok=True)
-    order = np.argsort(-losses, kind="stable")
+    sizes = np.abs(labels).reshape(len(labels), -1).sum(axis=1) if losses is None else losses
+    order = everyone[np.argsort(-sizes, kind="stable")]
     rows = np.union1d(order[:16], order[np.linspace(0, len(order) - 1, 17).astype(int)])
     store.save("probe", everyone, np.column_stack([rows, learner.shown(rows, labels)]))
 
@@ -143,6 +173,7 @@ class Pilot(NamedTuple):
     losses: Array | None
     metamodel: Any
     warnings: list[str]
+    rows: Array | None = None  # The scenarios in the pilot, if it was given a size
 
 
 class FirstStage:
@@ -176,19 +207,23 @@ class FirstStage:
             )
         return Pilot(predictions, None, self._model, warnings)
 
-    def run(self, runner: Runner, n_pilot: int) -> Pilot:
+    def run(self, runner: Runner, n_pilot: int, size: int | None = None) -> Pilot:
         "Simulate the pilot, train the metamodel and predict; or take these from the checkpoint."
         if n_pilot == 0:
             return self.reuse()
         learner, store, model, rows = self._learner, runner.checkpoint, self._model, self._rows
-        labels = runner.simulate("pilot", "Pilot", rows, [n_pilot], learner.method)[:, 0]
-        losses = one_a_scenario("problem.losses_from_deltas", learner.losses(labels), rows)
+        chosen = (
+            rows
+            if size is None
+            else np.sort(stream(runner.seed, "pilot rows").permutation(rows)[:size])
+        )
+        labels, losses = learner.simulate(runner, chosen, n_pilot, sparse=size is not None)
         if store and store.version > 1:
-            _probe_learner(learner, store, labels, losses)
+            _probe_learner(learner, store, chosen, labels, losses)
         predictions = store.load("predictions", rows) if store else None
         trained = bool(store and self._ours and self._restore(store, predictions))
         if not trained and (self._ours or predictions is None):
-            learner.fit(labels)
+            learner.fit(chosen, labels)
             trained = True
             if self._ours:
                 model.trained_on = self._described
@@ -198,7 +233,9 @@ class FirstStage:
             predictions = self._predict()
             if store:
                 store.save("predictions", rows, predictions)
-        return Pilot(predictions, losses, model if trained else None, [])
+        return Pilot(
+            predictions, losses, model if trained else None, [], None if size is None else chosen
+        )
 
     def _restore(self, store: Checkpoint, predictions: Array | None) -> bool:
         "Take the checkpoint's metamodel. One of version 1 names no run, so it must fit this one."

@@ -6,9 +6,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -26,15 +27,17 @@ from .._core.display import stages, warn
 from .._core.limits import MOST_INNER_PATHS, MOST_SCENARIOS, MOST_WORK, require_memory
 from .._core.storage import PathLike, package_version
 from .._core.streams import Seed, as_seed
-from .bias import TailError, halves, padded, pooled
+from .audit import audited_rows, findings
+from .bias import TailError, halves, pooled
 from .checkpoints import open_checkpoint, resumed_seed
 from .chunks import Runner
 from .executors import as_executor
-from .margin import edge_warning, next_batch, stage_two_size
+from .margin import Scouts, edge_warning, next_batch, stage_two_size
 from .pilot import FirstStage, Pilot
 from .protocols import DeltaLearner, DeltaProblem, Problem, Regressor
+from .quantile import completed, quantile_interval, simulated_quantile
 from .result import RiskEstimate
-from ..risk import _order_interval, _too_few, tail_size, value_at_risk
+from ..risk import _too_few, tail_size
 
 # %% auto #0
 __all__ = ['standard', 'two_stage', 'single_stage']
@@ -42,6 +45,17 @@ __all__ = ['standard', 'two_stage', 'single_stage']
 # %% ../../nbs/api/estimators/procedures.ipynb #19556d80
 def _as_paths(name: str, value: object, at_least: int = 1) -> int:
     return as_count(name, value, at_least, at_most=MOST_INNER_PATHS)
+
+
+def _pilot_setting(pilot_size: int | None, n_pilot: int) -> dict[str, int]:
+    "`pilot_size` as one of the run's inputs, if it is used."
+    if pilot_size is None:
+        return {}
+    if n_pilot == 0:
+        raise ValueError(
+            f"pilot_size is {pilot_size!r}, but n_pilot=0 runs no pilot. Leave one out."
+        )
+    return {"pilot_size": as_count("pilot_size", pilot_size, at_least=3)}
 
 
 def _prepared(problem: Any, scenarios: Any, **paths: int) -> Any:
@@ -81,6 +95,23 @@ def _start(
         described = store.description.data if store and store.version > 1 else describe(inputs)
         yield Runner(problem, scenarios, seed, executor, store), described
 
+# %% ../../nbs/api/estimators/procedures.ipynb #642a9ae4
+def _warnings(runner: Runner, inputs: dict[str, Any], error: TailError) -> list[str]:
+    "What every procedure warns of."
+    cautions = getattr(runner.problem, "cautions", None)
+    warnings = list(cautions()) if callable(cautions) else []
+    if error.bias is not None and error.bias > error.half_width + 1e-12 * abs(error.cvar):
+        warnings.append(
+            f"Inner noise biases the CVaR upward by about {error.bias:.3g}, more than the "
+            f"interval's half-width of {error.half_width:.3g}. Use corrected_cvar, or raise "
+            "n_inner."
+        )
+    if inputs.get("n_inner") == 1 and inputs["estimate_bias"]:
+        warnings.append(
+            "With n_inner=1 the bias from inner noise cannot be estimated. Raise n_inner."
+        )
+    return warnings + _too_few(len(runner.scenarios), inputs["level"])
+
 # %% ../../nbs/api/estimators/procedures.ipynb #d2d2c8b9
 def _finish(
     runner: Runner,
@@ -91,34 +122,24 @@ def _finish(
     counts: list[int],
     pilot: Pilot | None = None,
     margin: float | None = None,
-    warning: str | None = None,
+    warnings: Sequence[str] = (),
 ) -> RiskEstimate:
     procedure, level, size = inputs["procedure"], inputs["level"], len(runner.scenarios)
     used, error = pooled(parts, counts), TailError.of(parts, counts, size, level)
     losses = np.empty(size) if pilot is None else pilot.predictions.copy()
+    whole = parts if len(rows) == size else completed(parts, -np.sort(-losses))
     losses[rows] = used
-    tail = rows[np.argsort(-used, kind="stable")[: tail_size(size, level)]]
-
-    warnings = [*(pilot.warnings if pilot else []), *([warning] if warning else [])]
-    if error.bias is not None and error.bias > error.half_width + 1e-12 * abs(error.cvar):
-        warnings.append(
-            f"Inner noise biases the CVaR upward by about {error.bias:.3g}, more than the "
-            "interval's "
-            f"half-width of {error.half_width:.3g}. Use corrected_cvar, or raise n_inner."
-        )
-    if inputs.get("n_inner") == 1 and inputs["estimate_bias"]:
-        warnings.append(
-            "With n_inner=1 the bias from inner noise cannot be estimated. Raise n_inner."
-        )
-    warnings += _too_few(size, level)
+    quantile = min(simulated_quantile(pooled(whole, counts), len(rows), level), error.cvar)
+    low, high = quantile_interval(whole, counts, level)
+    warnings = [*(pilot.warnings if pilot else []), *warnings, *_warnings(runner, inputs, error)]
     for text in warnings:
         warn(text)
 
     return RiskEstimate(
         procedure=procedure,
         level=level,
-        value_at_risk=value_at_risk(padded(used, size), level),
-        value_at_risk_interval=_order_interval(padded(used, size), level, 0.95)[:2],
+        value_at_risk=quantile,
+        value_at_risk_interval=(min(low, quantile), max(high, quantile)),
         cvar=error.cvar,
         cvar_interval=error.interval,
         cvar_stderr=error.stderr,
@@ -135,10 +156,11 @@ def _finish(
         warnings=tuple(warnings),
         losses=losses,
         simulated=np.isin(np.arange(size), rows) & (procedure != "single_stage"),
-        tail=tail,
+        tail=rows[np.argsort(-used, kind="stable")[: tail_size(size, level)]],
         predictions=pilot.predictions if pilot else None,
         pilot_losses=pilot.losses if pilot else None,
         metamodel=pilot.metamodel if pilot else None,
+        pilot_rows=pilot.rows if pilot else None,
     )
 
 # %% ../../nbs/api/estimators/procedures.ipynb #14671495
@@ -171,6 +193,29 @@ def standard(
         parts = runner.simulate("standard", "Inner simulation", rows, counts)
     return _finish(runner, inputs, started, rows, parts, counts)
 
+# %% ../../nbs/api/estimators/procedures.ipynb #307b2c63
+def _stage_two(
+    runner: Runner, pilot: Pilot, counts: list[int], margin: float | None, level: float
+) -> tuple[Array, Array, list[str]]:
+    "The scenarios simulated, their losses, and any warning. No `margin` means the automatic one."
+    ranking, size = np.argsort(-pilot.predictions, kind="stable"), len(pilot.predictions)
+    noisy = (
+        pilot.losses[ranking] if pilot.losses is not None and len(pilot.losses) == size else None
+    )
+    guides, scouts = (pilot.predictions[ranking], noisy, level), None
+    scouting = noisy is None and (margin is None or pilot.rows is not None)
+    parts, batch = np.empty((0, len(counts))), stage_two_size(size, level, margin or 0)
+    while batch:
+        done = len(parts)
+        label, rows = f"Stage 2, to the worst {(done + batch) / size:.1%}", ranking[done:][:batch]
+        parts = np.vstack([parts, runner.simulate(f"tail{done}", label, rows, counts)])
+        losses = pooled(parts, counts)
+        if scouting and not done:
+            scouts = Scouts.sent(runner, ranking, losses, sum(counts), level)
+        batch = next_batch(losses, *guides, scouts) if margin is None else 0
+    warning = None if margin is None else edge_warning(losses, *guides, scouts)
+    return ranking[: len(parts)], parts, [warning] if warning else []
+
 # %% ../../nbs/api/estimators/procedures.ipynb #8db90148
 def two_stage(
     problem: Problem | DeltaProblem,  # Such as `HedgedAnnuity()`
@@ -182,6 +227,7 @@ def two_stage(
     level: float = 0.95,  # Confidence level of the VaR and CVaR
     seed: Seed = None,  # By default a new one, or the checkpoint's
     *,
+    pilot_size: int | None = None,  # Scenarios in the pilot; by default all
     executor: Executor | None = None,  # Where to run the chunks; by default in this process
     checkpoint: PathLike | None = None,  # A folder from which the same call resumes
     estimate_bias: bool = True,  # Simulate in two halves, to measure the bias from inner noise
@@ -196,6 +242,7 @@ def two_stage(
     )
     scenarios = _prepared(problem, scenarios, n_pilot=n_pilot, n_inner=n_inner)
     first_stage, size = FirstStage(problem, scenarios, metamodel), len(scenarios)
+    sized, counts = _pilot_setting(pilot_size, n_pilot), halves(n_inner, estimate_bias)
     with _start(
         problem,
         scenarios,
@@ -209,28 +256,16 @@ def two_stage(
         margin="auto" if automatic else share,
         level=level,
         estimate_bias=estimate_bias,
+        **sized,
     ) as (runner, inputs):
-        pilot = first_stage.run(runner, n_pilot)
-        ranking, counts = (
-            np.argsort(-pilot.predictions, kind="stable"),
-            halves(n_inner, estimate_bias),
+        pilot = first_stage.run(runner, n_pilot, sized.get("pilot_size"))
+        rows, parts, warnings = _stage_two(
+            runner, pilot, counts, None if automatic else share, level
         )
-        guides = pilot.predictions[ranking], None if pilot.losses is None else pilot.losses[ranking]
-        parts, batch = np.empty((0, len(counts))), stage_two_size(size, level, share)
-        while batch:
-            done = len(parts)
-            label = f"Stage 2, to the worst {(done + batch) / size:.1%}"
-            parts = np.vstack(
-                [parts, runner.simulate(f"tail{done}", label, ranking[done : done + batch], counts)]
-            )
-            batch = next_batch(pooled(parts, counts), *guides, level) if automatic else 0
-    warning = None if automatic else edge_warning(pooled(parts, counts), *guides, level)
-    used = (len(parts) - tail_size(size, level)) / size
-    return _finish(
-        runner, inputs, started, ranking[: len(parts)], parts, counts, pilot, used, warning
-    )
+    used = (len(rows) - tail_size(size, level)) / size
+    return _finish(runner, inputs, started, rows, parts, counts, pilot, used, warnings)
 
-# %% ../../nbs/api/estimators/procedures.ipynb #49678c4d
+# %% ../../nbs/api/estimators/procedures.ipynb #67b89f48
 def single_stage(
     problem: Problem | DeltaProblem,  # Such as `HedgedAnnuity()`
     scenarios: Any,  # The outer scenarios, one a row
@@ -239,29 +274,41 @@ def single_stage(
     level: float = 0.95,  # Confidence level of the VaR and CVaR
     seed: Seed = None,  # By default a new one, or the checkpoint's
     *,
+    pilot_size: int | None = None,  # Scenarios in the pilot; by default all
+    audit: int | None = None,  # Scenarios simulated afresh to measure the metamodel's error
+    n_audit: int = 1000,  # Inner paths for each of those
     executor: Executor | None = None,  # Where to run the chunks; by default in this process
     checkpoint: PathLike | None = None,  # A folder from which the same call resumes
+    estimate_bias: bool = True,  # Audit in two halves, to take out the effect of inner noise
 ) -> RiskEstimate:
     "VaR, CVaR, mean and standard deviation of the metamodel's predictions (Algorithm 3)."
-    started, n_pilot, level = (
-        time.perf_counter(),
-        _as_paths("n_pilot", n_pilot, at_least=0),
-        as_level(level),
-    )
+    started, level = time.perf_counter(), as_level(level)
+    n_pilot, n_audit = _as_paths("n_pilot", n_pilot, at_least=0), _as_paths("n_audit", n_audit)
+    extra: dict[str, Any] = _pilot_setting(pilot_size, n_pilot)
+    if audit not in (None, 0):
+        audit = as_count("audit", audit, at_least=20)
+        extra |= {"audit": audit, "n_audit": n_audit, "estimate_bias": estimate_bias}
     scenarios = _prepared(problem, scenarios, n_pilot=n_pilot)
-    first_stage = FirstStage(problem, scenarios, metamodel)
-    with _start(
-        problem,
-        scenarios,
-        seed,
-        executor,
-        checkpoint,
-        procedure="single_stage",
-        metamodel=metamodel,
-        n_pilot=n_pilot,
-        level=level,
-    ) as (runner, inputs):
-        pilot = first_stage.run(runner, n_pilot)
-    return _finish(
-        runner, inputs, started, np.arange(len(scenarios)), pilot.predictions[:, None], [1], pilot
+    first_stage, found = FirstStage(problem, scenarios, metamodel), None
+    settings = {
+        "procedure": "single_stage",
+        "metamodel": metamodel,
+        "n_pilot": n_pilot,
+        "level": level,
+    }
+    with _start(problem, scenarios, seed, executor, checkpoint, **settings, **extra) as (
+        runner,
+        inputs,
+    ):
+        pilot = first_stage.run(runner, n_pilot, extra.get("pilot_size"))
+        if audit:
+            rows, weights = audited_rows(pilot.predictions, audit, level, runner.seed)
+            parts = runner.simulate(
+                "audit", "Audit", rows, counts := halves(n_audit, estimate_bias)
+            )
+            found = findings(pilot.predictions, rows, weights, parts, counts, level)
+    predicted = np.arange(len(scenarios)), pilot.predictions[:, None], [1]
+    result = _finish(
+        runner, inputs, started, *predicted, pilot, None, found.warnings if found else []
     )
+    return replace(result, **found._asdict() | {"warnings": result.warnings}) if found else result

@@ -13,6 +13,7 @@ import numpy as np
 from .._core.checks import Array
 from .._core.display import PALETTE, Summarised, Summary, axes_or_new, bracketed, rounded
 from .._core.storage import PathLike, damaged, read_archive, write_archive
+from .audit import Audit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,10 +51,14 @@ class RiskEstimate(Summarised):
     predictions: Array | None = None
     pilot_losses: Array | None = None
     metamodel: Any = None
+    pilot_rows: Array | None = None
+    audit: Audit | None = None
 
     @property
     def corrected_cvar(self) -> float | None:
-        "The CVaR less its estimated bias."
+        "The CVaR less its estimated bias, or less the metamodel's audited error."
+        if self.audit is not None:
+            return self.cvar - self.audit.cvar_error
         return None if self.bias is None else self.cvar - self.bias
 
     def summary(self) -> Summary:
@@ -68,9 +73,18 @@ class RiskEstimate(Summarised):
             ],
             [f"CVaR {percent}", rounded(self.cvar, error), bracketed(self.cvar_interval, error)],
         ]
+        if audit := self.audit:
+            ends = audit.cvar_error + 1.96 * audit.cvar_error_stderr * np.array([-1, 1])
+            rows.append(
+                [
+                    "Metamodel's error in the CVaR",
+                    rounded(audit.cvar_error, error),
+                    bracketed(ends, error),
+                ]
+            )
         extras = {
             "Bias from inner noise": self.bias,
-            "CVaR less bias": self.corrected_cvar,
+            "CVaR less that error" if audit else "CVaR less bias": self.corrected_cvar,
             "Mean": self.mean,
             "Standard deviation": self.std,
         }
@@ -82,9 +96,11 @@ class RiskEstimate(Summarised):
             f"{len(self.losses):,} scenarios{margin}, budget {self.budget:,} scenario-paths, seed "
             f"{self.seed}, on {self.device}."
         ]
-        if self.procedure == "single_stage":
+        if audit:
+            notes.append(_audit_note(audit, self.cvar_stderr))
+        elif self.procedure == "single_stage":
             notes.append(
-                "The intervals leave out the metamodel's error: no loss here was simulated."
+                "The intervals leave out the metamodel's error. Pass audit=200 to measure it."
             )
         elif self.bias is None:
             notes.append("The intervals leave out the bias from inner noise.")
@@ -106,53 +122,90 @@ class RiskEstimate(Summarised):
             "simulated": self.simulated,
             "in_tail": np.isin(np.arange(len(self.losses)), self.tail),
             "prediction": self.predictions,
-            "pilot_loss": self.pilot_losses,
+            "pilot_loss": self._spread_over(self.pilot_rows, self.pilot_losses),
+            "audit_loss": self.audit and self._spread_over(self.audit.rows, self.audit.losses),
         }
         return pd.DataFrame({name: c for name, c in columns.items() if c is not None}).rename_axis(
             "scenario"
         )
 
+    def _spread_over(self, rows: Array | None, values: Array | None) -> Array | None:
+        "`values` at `rows`, and a blank for every other scenario."
+        if rows is None or values is None:
+            return values
+        column = np.full(len(self.losses), np.nan)
+        column[rows] = values
+        return column
+
     def record(self) -> dict[str, Any]:
         "The estimates and what made them, as JSON data."
-        bulky = ("losses", "simulated", "tail", "predictions", "pilot_losses", "metamodel")
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in bulky}
+        bulky = (
+            "losses",
+            "simulated",
+            "tail",
+            "predictions",
+            "pilot_losses",
+            "pilot_rows",
+            "metamodel",
+        )
+        record = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in bulky}
+        return record | {"audit": self.audit and _of_kind(self.audit, arrays=False)}
 
     def save(self, path: PathLike) -> None:
         "Write the result to `path`, for `load_result`. The metamodel has a `save` of its own."
-        arrays = {
-            name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)
-        }
+        audited = _of_kind(self.audit, arrays=True) if self.audit else {}
+        arrays = _of_kind(self, arrays=True) | {f"audit.{k}": v for k, v in audited.items()}
         write_archive(path, "result", self.record(), arrays)
 
-# %% ../../nbs/api/estimators/result.ipynb #6cfb7968
+# %% ../../nbs/api/estimators/result.ipynb #e3f7f505
+def _of_kind(result: object, arrays: bool) -> dict[str, Any]:
+    "The attributes of `result` that are arrays, or those that are not."
+    return {k: v for k, v in vars(result).items() if isinstance(v, np.ndarray) == arrays}
+
+
+def _audit_note(audit: Audit, stderr: float) -> str:
+    note = (
+        f"The intervals include the metamodel's error, measured on {len(audit.rows):,} scenarios "
+        f"of {audit.n_inner:,} paths."
+    )
+    if audit.true_error is not None and (error := audit.true_error_stderr) is not None:
+        note += (
+            f" Its mean squared error is {rounded(audit.true_error, error)} of the variance of "
+            f"the loss, with a standard error of {rounded(error, error)}."
+        )
+    if audit.cvar_error_stderr > stderr / 2**0.5:
+        note += " A larger audit would narrow the intervals."
+    return note
+
+
 def load_result(path: PathLike) -> RiskEstimate:
     "The result that `RiskEstimate.save` wrote to `path`."
     header, arrays = read_archive(path, "result")
     values: dict[str, Any] = {
         name: tuple(v) if isinstance(v, list) else v for name, v in header.items()
     }
+    audited = {k.removeprefix("audit."): arrays.pop(k) for k in [*arrays] if k.startswith("audit.")}
     try:
+        if audited:
+            values["audit"] = Audit(**values["audit"] | audited)
         return RiskEstimate(**values | arrays)
     except TypeError as error:
         raise damaged(path, "result", error) from None
 
-# %% ../../nbs/api/estimators/result.ipynb #4d5a9306
+# %% ../../nbs/api/estimators/result.ipynb #9e632512
 def _draw(result: RiskEstimate, ax: Axes) -> Axes:
-    in_tail = np.isin(np.arange(len(result.losses)), result.tail)
-    parts = [result.losses[~in_tail], result.losses[in_tail]]
-    labels = [
-        "Other scenarios" + ("" if result.simulated.all() else ", mostly predicted"),
-        f"Worst {100 * (1 - result.level):.4g}%",
-    ]
-    ax.hist(
-        parts,
-        bins=80,
-        stacked=True,
-        log=True,
-        color=[PALETTE[0], PALETTE[3]],
-        label=labels,
-        linewidth=0,
-    )
+    tail, share = result.losses[result.tail], f"Worst {100 * (1 - result.level):.4g}%"
+    whole, labels = result.losses, ["All scenarios", share]
+    if result.predictions is not None:
+        how = "simulated" if result.simulated.any() else "predicted"
+        whole, labels = result.predictions, ["All scenarios, predicted", f"{share}, {how}"]
+    width = np.ptp(np.r_[whole, tail]) / 80 or 1.0
+    first, last = (
+        np.array([min(whole.min(), tail.min()), max(whole.max(), tail.max())]) - tail.min()
+    ) // width
+    edges = tail.min() + width * np.arange(first, last + 2)  # The tail starts on an edge
+    ax.hist(whole, edges, log=True, color=PALETTE[0], label=labels[0], linewidth=0)
+    ax.hist(tail, edges, log=True, color=PALETTE[3], label=labels[1], linewidth=0, alpha=0.85)
     for name, value, style in [("VaR", result.value_at_risk, ":"), ("CVaR", result.cvar, "--")]:
         ax.axvline(
             value,
@@ -160,6 +213,11 @@ def _draw(result: RiskEstimate, ax: Axes) -> Axes:
             linestyle=style,
             label=f"{name} {rounded(value, result.cvar_stderr)}",
         )
-    ax.set(xlabel="Loss", ylabel="Scenarios (log scale)", ylim=(0.7, ax.get_ylim()[1] * 6))
+    ax.set(
+        title="The distribution of the loss",
+        xlabel="Loss",
+        ylabel="Scenarios (log scale)",
+        ylim=(0.7, ax.get_ylim()[1] * 6),
+    )
     ax.legend(fontsize="small", ncols=2, loc="upper left", framealpha=1)
     return ax
