@@ -239,3 +239,10 @@ def test_the_command_takes_the_same_options(tmp_path, capsys):
     assert stored["inputs"]["loss"]["scale"] == pytest.approx(expected.loss.scale)
     assert main(["allocate", "--config", str(record)]) == 0
     assert expected.summary() in capsys.readouterr().out
+
+
+def test_the_command_names_the_flag_that_mends_the_scale(tmp_path, capsys):
+    pd.DataFrame(1e9 * normal(500, 2), columns=["a", "b"]).to_csv(tmp_path / "d.csv", index=False)
+    assert main(["allocate", str(tmp_path / "d.csv")]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "Loss: QuadraticLoss(alpha=1, scale=1)" in printed and "Use --scale auto" in printed

@@ -6,10 +6,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from .inputs import read_losses
+from .messages import with_flags
 from .options import FILE_OPTIONS, Option, pick
 from .outputs import Report
 
@@ -57,5 +59,7 @@ def run_allocate(settings: Mapping[str, Any]) -> Report:
     table, line = read_losses(settings, beside=[] if weights is None else [weights])
     chosen = pick(settings, "method", "n", "threshold", "seed", "confidence", "dependent")
     result = allocate(table, loss, weights=weights, **chosen)
+    flags = {option.name: option.flag for option in ALLOCATE_OPTIONS}
+    result = replace(result, warnings=tuple(with_flags(text, flags) for text in result.warnings))
     figures = {"": result.plot, "_convergence": result.plot_convergence}
     return Report(f"{line}\n\n{result.summary()}", result.to_frame(), figures, result.record())
