@@ -44,6 +44,7 @@ website:
           - experiments/shortfall_gaussian.ipynb
           - experiments/shortfall_poisson.ipynb
           - experiments/shortfall_intervals.ipynb
+          - experiments/shortfall_coverage.ipynb
       - section: Benchmarks
         contents:
           - experiments/speed_annuity.ipynb
@@ -135,8 +136,10 @@ website:
               - api/msrm/sources.ipynb
               - api/msrm/closed_form.ipynb
               - api/msrm/copula.ipynb
-              - api/msrm/newton.ipynb
+              - api/msrm/sample_average.ipynb
               - api/msrm/sandwich.ipynb
+              - api/msrm/tails.ipynb
+              - api/msrm/dependence.ipynb
               - api/msrm/recursion.ipynb
               - api/msrm/schedule.ipynb
               - api/msrm/tilting.ipynb

@@ -245,3 +245,12 @@ def test_the_installed_command(arguments, status, text):
         text=True,
     )
     assert done.returncode == status and text in done.stdout + done.stderr
+
+
+def test_the_device_reaches_the_metamodel_and_the_audit_the_record(tmp_path):
+    command = "annuity --periods 6 --withdrawal 0.15 --scenarios 600 --seed 1 --device cpu"
+    command += " --procedure single_stage --metamodel fnn --pilot-size 100 --audit 40 --n-audit 50"
+    assert main([*command.split(), "--out", str(tmp_path)]) == 0
+    result = json.loads((tmp_path / "annuity.json").read_text())["result"]
+    assert result["inputs"]["metamodel"]["device"] == "cpu"
+    assert result["audit"]["n_inner"] == 50 and result["budget"] == 100 * 100 + 40 * 50

@@ -346,6 +346,10 @@ def test_a_jump_is_found(rule):
         lambda f, b, now: np.where(now["growth"] < 0.9, f, 0),
         lambda f, b, now: np.select([f < 800, f < 1200], [800, f], 1200),
         lambda f, b, now: np.interp(f, [900, 901], [0, 50]),
+        lambda f, b, now: np.where(f < (k := np.where(now["growth"] < 1, b, 0)), k - f, 0),
+        lambda f, b, now: (
+            f * np.interp(now["matures"] * 60.5, np.arange(121), np.arange(121) / 1e3)
+        ),
     ],
 )
 def test_a_continuous_rule_passes(rule):

@@ -31,6 +31,7 @@ def _jumps_at(comparison: Value, results: list[Value], sample: Mapping[str, Arra
         {name: values[period, path] for name, values in sample.items()}
         for path in (lots.argmax(axis=1), lots.argmin(axis=1))
     )
+    results = [comparison.args[0] - comparison.args[1], *results]
     far = [evaluate(results, end, period) for end in (inside, outside)]
     for _ in range(_HALVINGS):
         middle = {name: inside[name] + (outside[name] - inside[name]) / 2 for name in sample}
@@ -39,12 +40,11 @@ def _jumps_at(comparison: Value, results: list[Value], sample: Mapping[str, Arra
         outside = {name: np.where(held, outside[name], middle[name]) for name in sample}
     near = [evaluate(results, end, period) for end in (inside, outside)]
     with np.errstate(all="ignore"):
-        return any(
-            (
-                np.abs(a - b) > 1e-6 * (np.abs(c) + np.abs(d)) + 1e-9 * np.max(np.abs(c), initial=0)
-            ).any()
+        gap, *changes = (
+            np.abs(a - b) > 1e-6 * (np.abs(c) + np.abs(d)) + 1e-9 * np.max(np.abs(c), initial=0)
             for a, b, c, d in zip(*near, *far, strict=True)
         )
+    return any((changed & ~gap).any() for changed in changes)  # Else it is another's jump
 
 
 def suspects(recurrence: Recurrence, moved: Iterable[str]) -> list[Value]:

@@ -190,6 +190,9 @@ def _power(x: Value, y: Value) -> Any:
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    given = [*xp, *fp, left, right]
+    if as_value(x).known is not None and not any(isinstance(item, Value) for item in given):
+        return _computed(lambda points: np.interp(points, xp, fp, left, right), [as_value(x)])
     knots, heights = [as_value(knot) for knot in xp], [as_value(height) for height in fp]
     if not 1 <= len(knots) == len(heights) <= 100:
         refuse(

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.checks import Array, as_count, has_shortcut, require_methods
+from .._core.checks import Array, as_count, require_methods
 from .._core.display import progress
 from .._core.parallel import one_blas_thread, slices, take, thread_map
 from .._core.streams import as_seed, stream
@@ -184,7 +184,7 @@ class DeltaNet(Settings):
         "The loss in each scenario, hedged with the learned deltas."
         losses, own = (
             np.empty(len(scenarios)),
-            has_shortcut(self, "predict_losses", "predict_deltas"),
+            type(self).predict_deltas is DeltaNet.predict_deltas,
         )
 
         def of_block(block: Followed, rows: slice) -> int:

@@ -161,7 +161,7 @@ def cuda_slopes(
     beliefs: Array,  # Weight of each regime, of shape (scenario, date, regime)
     n_inner: int,
     seed: int,
-    fresh_paths: bool = False,  # Draw a new table at every date
+    redraw: int | None = None,  # Draw a new table every so many dates
     advance: Callable[[float], object] = lambda done: None,  # Told of the scenarios done
 ) -> Array:
     "As `cpu_slopes`, on the current GPU. The two agree in distribution, not draw by draw."
@@ -169,7 +169,7 @@ def cuda_slopes(
     import cupy
 
     walk, fill, (_, periods, regimes) = _Walk(rules, market), _filler(market, seed), beliefs.shape
-    spans = [slice(t, t + 1) for t in range(periods)] if fresh_paths else [slice(0, periods)]
+    spans = slices(periods, redraw or periods)
     widest = min(n_inner + n_inner % 2, TABLE_PATHS)
 
     def batch(rows: slice) -> Array:

@@ -5,6 +5,7 @@
 # %% ../../nbs/api/simulation/hedging.ipynb #fad6b72d
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -121,7 +122,11 @@ class HedgedAnnuity:
         checked = self.prepare(scenarios)
         chosen = as_dates(dates, len(checked), checked.periods)
         return self._simulate(
-            checked, n_inner, seed, lambda ledger, rows, find: _at_dates(ledger, chosen[rows], find)
+            checked,
+            n_inner,
+            seed,
+            lambda ledger, rows, find: _at_dates(ledger, chosen[rows], find),
+            tables=6,
         )
 
     def losses(
@@ -189,14 +194,16 @@ class HedgedAnnuity:
         n_inner: int,
         seed: Seed,
         compute: Callable[[Ledger, slice, _Find], Array],
+        tables: int = 1,  # For each scenario
     ) -> Array:
         paths, root = as_count("n_inner", n_inner, at_most=MOST_INNER_PATHS), as_seed(seed)
         checked, keeper = self.prepare(scenarios), self._keeper()
+        redraw = 1 if self.fresh_paths else math.ceil(checked.periods / tables)
         slopes = cuda_slopes if self.device == "cuda" else cpu_slopes
         with progress("Inner simulation", len(checked)) as advance:
 
             def block(ledger: Ledger, rows: slice) -> Array:
-                how = paths, child_seed(root, "block", rows.start), self.fresh_paths, advance
+                how = paths, child_seed(root, "block", rows.start), redraw, advance
                 return compute(
                     ledger, rows, lambda s, w: slopes(keeper.rules, self.market, s, w, *how)
                 )

@@ -75,13 +75,13 @@ def cpu_slopes(
     beliefs: Array,  # Weight of each regime, of shape (scenario, date, regime)
     n_inner: int,
     seed: int,
-    fresh_paths: bool = False,  # Draw a new table at every date
+    redraw: int | None = None,  # Draw a new table every so many dates
     advance: Callable[[float], object] = lambda done: None,  # Told of the scenarios done
 ) -> Array:
     "The mean pathwise slope over `n_inner` paths, for each scenario and date."
     total = Total(slope_step(rules), [GROWTH], discounts(rules, market))
     periods, jobs_for = rules.periods, cache(_jobs)
-    spans = [range(t, t + 1) for t in range(periods)] if fresh_paths else [range(periods)]
+    spans = [range(periods)[dates] for dates in slices(periods, redraw or periods)]
     together = min(max(TABLE_PATHS // _stride(n_inner), 1), 64)
 
     def run(task: tuple[slice, slice]) -> tuple[slice, int, Array]:
