@@ -83,6 +83,7 @@ website:
               - api/compiler/refusals.ipynb
               - api/compiler/derivatives.ipynb
               - api/compiler/recurrence.ipynb
+              - api/compiler/rotation.ipynb
               - api/compiler/jumps.ipynb
               - api/compiler/lowering.ipynb
               - api/compiler/llvm.ipynb

@@ -17,7 +17,7 @@ from nested_risk._compiler.recurrence import Recurrence
 from nested_risk._compiler.tracing import as_value, known, variable
 from nested_risk.simulation import GMWB, DynamicLapse, HedgedAnnuity
 from nested_risk.simulation.contracts.rules import GROWTH, Rules
-from nested_risk.simulation.inner import slope_step
+from nested_risk.simulation.inner import SlopeStep
 
 X86 = {
     "avx512": ("skylake-avx512", "+avx512f"),
@@ -152,7 +152,10 @@ def test_every_processor_gives_the_same_losses(processor, rider, monkeypatch):
 def test_arm_gets_vector_code(triple):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    arm, step = machine.Processor(triple, "generic", "+neon"), slope_step(Rules.of(Everything(), 0))
+    arm, step = (
+        machine.Processor(triple, "generic", "+neon"),
+        SlopeStep.of(Rules.of(Everything(), 0)).step,
+    )
     try:
         generator = arm.target_machine()
     except RuntimeError:

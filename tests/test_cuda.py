@@ -25,7 +25,7 @@ from nested_risk.simulation import (
 )
 from nested_risk.simulation.contracts.rules import GROWTH, Rules
 from nested_risk.simulation.cuda_source import LEVY_TABLE, LOGNORMAL_TABLE, PHILOX, WALK
-from nested_risk.simulation.inner import slope_step
+from nested_risk.simulation.inner import SlopeStep
 from nested_risk.simulation.markets.lognormal import WORDS, growth_step
 
 CONTRACTS = {
@@ -190,7 +190,7 @@ def cupy():
 
 
 SOURCES = {
-    name: cuda_step(slope_step(Rules.of(rider, 0.002)), [GROWTH], rider.periods)[0] + WALK
+    name: cuda_step(SlopeStep.of(Rules.of(rider, 0.002)).step, [GROWTH], rider.periods)[0] + WALK
     for name, rider in RIDERS.items()
 }
 SOURCES["levy"] = PHILOX + LEVY_TABLE

@@ -93,9 +93,8 @@ def _follow_source(
         def period(t: str, state: list[str]) -> tuple[int, list[str]]:
             streams = [read(k, t) for k in range(listing.streams)]
             columns = _columns(f, listing, own, lanes, t)
-            state, outputs = write_step(
-                f, listing, dtype, lanes, state=state, stream=streams, column=columns
-            )
+            leaves = {"state": state, "stream": streams, "column": columns}
+            ((state, outputs),) = write_step(f, listing, dtype, lanes, [leaves])
             for k, rows in enumerate(layouts[inputs:], inputs):
                 values = [outputs.pop(0) for _ in range(1 + rows.paired)]
                 _write(f, values, place(k, t), live[rows.paired], own, lanes)
@@ -154,7 +153,7 @@ def _jobs_at_once(processor: Processor, listing: Listing) -> int:
     "As many as the registers hold. A long step keeps the processor busy without company."
     if processor.register_bytes < 64 or len(listing.lines) > 200:
         return 1
-    return min(max(24 // (len(listing.state) + len(listing.outputs)), 1), 4)
+    return min(max(20 // (len(listing.state) + len(listing.outputs)), 1), 4)
 
 
 def _next_jobs(f: Function, job: str, at_once: int) -> tuple[list[str], str]:
@@ -208,16 +207,21 @@ def _total_source(processor: Processor, listing: Listing) -> str:
             soon = f(f"add i64 {down}, {f('mul i64 %stride, 6')}")
             for pointer in (pointer for top in tops[::parts] for pointer in top):
                 f.prefetch(f.at(pointer, "float", soon))
-            for k, top in enumerate(tops):
-                state, sums = carried[k * size :][:n_state], carried[k * size + n_state :]
-                streams = [f(f"load {vector}, ptr {f.at(p, 'float', down)}, align 4") for p in top]
-                state, outputs = write_step(
-                    f, listing, np.float32, lanes, state=state, stream=streams, column=columns
-                )
-                terms = [f(f"fmul contract {vector} {weight}, {output}") for output in outputs]
-                following += state + [
-                    f(f"fadd contract {vector} {a}, {b}") for a, b in zip(sums, terms, strict=False)
-                ]
+            copies = [
+                {
+                    "state": carried[k * size :][:n_state],
+                    "stream": [
+                        f(f"load {vector}, ptr {f.at(p, 'float', down)}, align 4") for p in top
+                    ],
+                    "column": columns,
+                }
+                for k, top in enumerate(tops)
+            ]
+            for state, outputs in write_step(f, listing, np.float32, lanes, copies):
+                following += state
+                for output in outputs:
+                    term = f(f"fmul contract {vector} {weight}, {output}")
+                    following.append(f(f"fadd contract {vector} {carried[len(following)]}, {term}"))
             return 1, following
 
         last = f.repeat(("0", f(f"sub i64 %periods, {firsts[0]}")), vector, initial, period)
@@ -241,7 +245,7 @@ class Total:
     "`recurrence` as a function that sums its outputs, the k-th period of a job times `weights[k]`."
 
     def __init__(self, recurrence: Recurrence, streams: Sequence[str], weights: Array) -> None:
-        self.state, self.weights = [*recurrence.state], np.array(weights, np.float32)
+        self.weights = np.array(weights, np.float32)
         plain = lowered(recurrence, np.float32)
         self.listing, self.known = listed(plain, streams, len(weights), np.float32)
         self.code = machine_code(_total_source, self.listing)
@@ -261,7 +265,7 @@ class Total:
         sums, periods = np.empty((len(jobs), len(self.listing.outputs))), len(self.weights)
         if len(jobs):
             stride = tables[0].shape[-1]
-            last = (jobs[:, 2] + (periods - 1 - jobs[:, 0]) * stride).max() + JOB_PATHS
+            last = (jobs[:, 2] - jobs[:, 0] * stride).max() + (periods - 1) * stride + JOB_PATHS
             if any(last > table.size for table in tables) or len(tables) != self.listing.streams:
                 raise ValueError("The jobs reach beyond the tables.")
             places = np.array([table.ctypes.data for table in tables], np.int64)

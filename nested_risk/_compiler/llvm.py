@@ -5,7 +5,7 @@
 # %% ../../nbs/api/compiler/llvm.ipynb #1cfdc77e
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ _INSTRUCTIONS = {
     "add": ["fadd {fuse} {V} {0}, {1}"],
     "subtract": ["fsub {fuse} {V} {0}, {1}"],
     "multiply": ["fmul {fuse} {V} {0}, {1}"],
-    "divide": ["fdiv {V} {0}, {1}"],
+    "divide": ["fdiv {fuse} {V} {0}, {1}"],
     "negative": ["fneg {V} {0}"],
     "absolute": ["call {V} @llvm.fabs({V} {0})"],
     "sqrt": ["call {V} @llvm.sqrt({V} {0})"],
@@ -131,9 +131,9 @@ def write_step(
     listing: Listing,
     dtype: type[np.floating[Any]],
     lanes: int,
-    **leaves: Sequence[str],  # The vectors for `state`, `stream` and `column`
-) -> tuple[list[str], list[str]]:
-    "Add one period to `function`; returns the next state and the outputs."
+    copies: Sequence[Mapping[str, Sequence[str]]],  # Vectors for `state`, `stream` and `column`
+) -> list[tuple[list[str], list[str]]]:
+    "Add one period to `function`; returns each copy's next state and outputs."
     kind = np.finfo(dtype)
     scalar, word, bias = SCALARS[kind.dtype.char], f"i{kind.bits}", kind.maxexp - 1
     bits = {
@@ -144,12 +144,13 @@ def write_step(
     }
     words = {name: f"splat ({word} {number})" for name, number in bits.items()}
     words |= {key: f"<{lanes} x {of}>" for key, of in [("V", scalar), ("I", word), ("M", "i1")]}
-    words["fuse"] = "contract" if kind.bits == 32 else ""
-    leaves["literal"] = ["zeroinitializer", f"splat ({scalar} 1.0)"]
-    results: list[str] = []
+    words["fuse"] = "contract arcp" if kind.bits == 32 else ""
+    literals = {"literal": ["zeroinitializer", f"splat ({scalar} 1.0)"]}
+    results: list[list[str]] = [[] for _ in copies]
     for op, args in listing.lines:
-        last = leaves[op][args[0]] if op in LEAVES else ""
-        for instruction in () if op in LEAVES else _INSTRUCTIONS[op]:
-            last = function(instruction.format(*(results[k] for k in args), _=last, **words))
-        results.append(last)
-    return [results[k] for k in listing.state], [results[k] for k in listing.outputs]
+        for leaves, found in zip(copies, results, strict=True):
+            last = {**leaves, **literals}[op][args[0]] if op in LEAVES else ""
+            for instruction in () if op in LEAVES else _INSTRUCTIONS[op]:
+                last = function(instruction.format(*(found[k] for k in args), _=last, **words))
+            found.append(last)
+    return [([r[k] for k in listing.state], [r[k] for k in listing.outputs]) for r in results]

@@ -50,23 +50,42 @@ def _log(x: Value, kind: np.finfo[Any]) -> Any:
     return np.where(x > 0, ordinary, np.where(x == 0, -math.inf, math.nan))
 
 # %% ../../nbs/api/compiler/lowering.ipynb #3acaa837
-def _extreme(op: str, a: Value, b: Value, guarded: bool) -> Value:
-    if b.known is not None:
+def _doubtful(recurrence: Recurrence) -> set[int]:
+    "The numbers of the values that may be NaN, in this period or a later one."
+    nodes, found, before = (
+        ordered([*recurrence.state.values(), *recurrence.outputs.values()]),
+        set[int](),
+        -1,
+    )
+    while len(found) > before:
+        before = len(found)
+        for value in nodes:
+            last = (
+                [recurrence.state.get(value.name, value)] if value.op == "variable" else value.args
+            )
+            if value.op in ("divide", "sqrt", "log") or any(arg.number in found for arg in last):
+                found.add(value.number)
+    return found
+
+
+def _extreme(op: str, a: Value, b: Value, doubts: list[bool]) -> Value:
+    if b.known is not None or doubts == [True, False]:
         a, b = b, a
     wins = b < a if op == "maximum" else a < b
-    return apply("where", wins | (a != a) if guarded and a.known is None else wins, a, b)
+    return apply("where", wins | (a != a) if all(doubts) else wins, a, b)
 
 
 def lowered(
     recurrence: Recurrence, dtype: type[np.floating[Any]], elementary: bool = True
 ) -> Recurrence:
     "`recurrence` without `maximum` and `minimum` and, if `elementary`, without `exp` and `log`."
-    nodes = ordered([*recurrence.state.values(), *recurrence.outputs.values()])
-    guarded = any(value.op in ("divide", "sqrt", "log") for value in nodes)
+    doubtful = _doubtful(recurrence)
 
     def rule(value: Value, *args: Value) -> Value:
         if value.op in ("maximum", "minimum"):
-            return _extreme(value.op, args[0], args[1], guarded)
+            return _extreme(
+                value.op, args[0], args[1], [arg.number in doubtful for arg in value.args]
+            )
         if value.op in ("exp", "log") and elementary:
             return (_exp if value.op == "exp" else _log)(args[0], np.finfo(dtype))
         return Value(value.op, args) if args else value

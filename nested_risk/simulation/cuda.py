@@ -25,7 +25,7 @@ from nested_risk.simulation.cuda_source import (
     PHILOX,
     WALK,
 )
-from .inner import TABLE_PATHS, discounts, slope_step, start_rows
+from .inner import TABLE_PATHS, SlopeStep, discounts
 from .markets.base import Market, checked_table
 from .markets.levy import LevyMarket
 from .markets.lognormal import WORDS, _Lognormal, growth_step
@@ -132,9 +132,9 @@ class _Walk:
     "The walk for one rider, ready to launch."
 
     def __init__(self, rules: Rules, market: Market) -> None:
-        step, self.periods = slope_step(rules), rules.periods
-        source, known = cuda_step(step, [GROWTH], rules.periods)
-        self.kernel, self.state = _raw_kernel(source + WALK, "walk"), [*step.state]
+        self.slope, self.periods = SlopeStep.of(rules), rules.periods
+        source, known = cuda_step(self.slope.step, [GROWTH], rules.periods)
+        self.kernel = _raw_kernel(source + WALK, "walk")
         self.operations = source.count(";") + 1  # In each path-step
         self.numbers = _upload(known), _upload(discounts(rules, market))
 
@@ -174,7 +174,7 @@ def cuda_slopes(
 
     def batch(rows: slice) -> Array:
         size = rows.stop - rows.start
-        starts = _upload(start_rows(walk.state, {key: part[rows] for key, part in state.items()}))
+        starts = _upload(walk.slope.starts({key: part[rows] for key, part in state.items()}))
         sums, space = (
             np.zeros(size * periods),
             cupy.empty(size * regimes * periods * widest, np.float32),
@@ -195,5 +195,5 @@ def cuda_slopes(
             advance(size * n_paths / n_inner)
         return sums.reshape(size, periods) / n_inner
 
-    batches = slices(len(beliefs), _batch_size(periods, regimes, widest, len(walk.state)))
+    batches = slices(len(beliefs), _batch_size(periods, regimes, widest, len(walk.slope.first)))
     return np.concatenate([batch(rows) for rows in batches])

@@ -117,6 +117,20 @@ class GridSolution(Summarised):
         stay, d_stay = (math.exp(-self.market.rate) * x for x in self.contract.stay(t, ratios))
         return stay * ahead, (invested > 0) * (stay * d_ahead + d_stay * ahead)
 
+    def _ahead(self, t: int, ratios: Array) -> Array:
+        "The continuation value at date `t`, as expected from each regime of the date before."
+        points, grid = (
+            self.contract.invested(t, ratios)[None],
+            (self.continuation[t : t + 1], self.first, self.spacing),
+        )
+        rows = np.asarray(self.market.transition, float)[:, None, None]
+        return np.vstack(
+            [
+                _interpolate(*grid, points, np.broadcast_to(row, (*points.shape, len(rows))))[0]
+                for row in rows
+            ]
+        )
+
     def _on(self, t: int, ratios: ArrayLike, beliefs: Array) -> tuple[Array, Array]:
         "As `_at`, on the one date `t`."
         value, slope = self._at(slice(t, t + 1), np.reshape(ratios, (1, -1)), beliefs.astype(float))
@@ -209,8 +223,9 @@ def solve_grid(rider: Rider, market: Market, spacing: float | None = None) -> Gr
         ratios, rise, cash = contract.settle(t, grown)
         payoff = cash[None]
         if t < contract.periods:
-            later = [solution._on(t, ratios, row)[0] for row in np.asarray(market.transition)]
-            payoff = cash + rise * np.array(later)
+            stay = contract._staying(contract.lapse_rates[t], contract.survival[t], ratios, 1.0)
+            later = solution._ahead(t, ratios)
+            payoff = cash + rise * stay * math.exp(-market.rate) * later
         line = np.diff(payoff[:, -2:]) / (grown[-1] - grown[-2])
         rest = fft.irfft(fft.rfft(payoff - line * grown, size) * transform, size)
         curves[t - 1] = rest[:, : len(nodes)] + line * expected

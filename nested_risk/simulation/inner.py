@@ -8,11 +8,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
+from .._compiler.derivatives import tangents
 from .._compiler.kernels import JOB_PATHS, Total
 from .._compiler.recurrence import Recurrence, tangent_name
+from .._compiler.rotation import shortest
+from .._compiler.tracing import Value, evaluate
 from .._core.checks import Array
 from .._core.parallel import slices, thread_map
 from .._core.streams import stream
@@ -20,22 +24,33 @@ from .contracts.rules import GROWTH, Rules
 from .markets.base import Market, checked_table
 
 # %% auto #0
-__all__ = ['TABLE_PATHS', 'slope_step', 'start_rows', 'discounts', 'cpu_slopes']
+__all__ = ['TABLE_PATHS', 'SlopeStep', 'discounts', 'cpu_slopes']
 
-# %% ../../nbs/api/simulation/inner.ipynb #ff6c855b
-def slope_step(rules: Rules) -> Recurrence:
-    "The part of the rider's differentiated step that the slope needs."
-    same = [name for name, after in rules.step.state.items() if after.name == name != "fund"]
-    step = rules.step.given({name: rules.start[name] for name in same})  # These never change
-    return step.differentiated({"fund": ["fund"]}).only([tangent_name("cash", "fund")])
+# %% ../../nbs/api/simulation/inner.ipynb #23450ac5
+class SlopeStep(NamedTuple):
+    "What an inner path runs: the part of the differentiated step that the slope needs."
 
+    step: Recurrence
+    first: list[Value]  # Its state at the start, in terms of the rider's
 
-def start_rows(names: list[str], state: Mapping[str, Array]) -> Array:
-    "Where inner paths start, of shape (scenario, date, variable of the differentiated step)."
-    rows = np.empty((*state["fund"].shape, len(names)), np.float32)
-    for k, name in enumerate(names):
-        rows[..., k] = state.get(name, name == tangent_name("fund", "fund"))
-    return rows
+    @classmethod
+    def of(cls, rules: Rules) -> SlopeStep:
+        "The step for `rules`, made as short as it can be."
+        same = [name for name, after in rules.step.state.items() if after.name == name != "fund"]
+        step = rules.step.given({name: rules.start[name] for name in same})  # These never change
+        step, first = shortest(step.only(["cash"]), [GROWTH], rules.periods)
+        moves = dict(zip(first, tangents([*first.values()], {"fund": 1}), strict=True))
+        step = step.differentiated({"fund": [name for name in moves if moves[name].literal != 0]})
+        step = step.only([tangent_name("cash", "fund")])
+        first |= {tangent_name(name, "fund"): move for name, move in moves.items()}
+        return cls(step, [first[name] for name in step.state])
+
+    def starts(self, state: Mapping[str, Array]) -> Array:
+        "Where inner paths start, of shape (scenario, date, variable of the step)."
+        rows = np.empty((*state["fund"].shape, len(self.first)), np.float32)
+        for k, values in enumerate(evaluate(self.first, state, np.arange(rows.shape[1]))):
+            rows[..., k] = values
+        return rows
 
 
 def discounts(rules: Rules, market: Market) -> Array:
@@ -79,7 +94,8 @@ def cpu_slopes(
     advance: Callable[[float], object] = lambda done: None,  # Told of the scenarios done
 ) -> Array:
     "The mean pathwise slope over `n_inner` paths, for each scenario and date."
-    total = Total(slope_step(rules), [GROWTH], discounts(rules, market))
+    slope = SlopeStep.of(rules)
+    total, starts = Total(slope.step, [GROWTH], discounts(rules, market)), slope.starts(state)
     periods, jobs_for = rules.periods, cache(_jobs)
     spans = [range(periods)[dates] for dates in slices(periods, redraw or periods)]
     together = min(max(TABLE_PATHS // _stride(n_inner), 1), 64)
@@ -87,8 +103,7 @@ def cpu_slopes(
     def run(task: tuple[slice, slice]) -> tuple[slice, int, Array]:
         rows, paths = task
         rng, n_paths = stream(seed, "inner", rows.start, paths.start), paths.stop - paths.start
-        starts = start_rows(total.state, {name: values[rows] for name, values in state.items()})
-        sums = np.zeros(starts.shape[:2])
+        sums = np.zeros(starts[rows].shape[:2])
         for dates in spans:
             jobs, reads, width = jobs_for(beliefs[rows].shape, n_paths, dates)
             weights = beliefs[rows].take(reads)
@@ -97,7 +112,7 @@ def cpu_slopes(
                 jobs.take(wanted, 0),
                 checked_table(market, periods - dates[0], width, rng),
             )
-            found = total(jobs, starts, [table])[:, 0] * weights.take(wanted)
+            found = total(jobs, starts[rows], [table])[:, 0] * weights.take(wanted)
             sums += np.bincount(jobs[:, 1], found, sums.size).reshape(sums.shape)
         return rows, n_paths, sums
 

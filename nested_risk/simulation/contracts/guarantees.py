@@ -51,7 +51,8 @@ class _Guarantee(Rider):
     def _settled(self, date: Any, fund: Any, base: Any) -> tuple[Any, Any]:
         base = np.maximum(fund, base) if self.ratchet else base
         matures = (date == self.periods) * self.pays_at_maturity
-        paid = np.maximum(self.withdrawal * base - fund, 0) + matures * np.maximum(base - fund, 0)
+        spare = fund - self.withdrawal * base
+        paid = np.maximum(spare, 0) - spare + matures * np.maximum(base - fund, 0)
         return base, paid - self.net_fee * fund
 
     def start(self) -> dict[str, float]:

@@ -68,7 +68,7 @@ class DynamicLapse:
 
     def factor(self, fund: Any, guarantee: Any) -> Any:
         "The factor on the base rate. A rider's `step` may call it."
-        moneyness = guarantee / np.maximum(fund, 1e-12 * guarantee)
+        moneyness = guarantee / np.maximum(fund, 1e-12)
         return np.clip(1 - self.sensitivity * (moneyness - self.trigger), self.floor, self.cap)
 
     def multiplier(self, ratio: Array) -> tuple[Array, Array]:
