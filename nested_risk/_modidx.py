@@ -319,6 +319,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                           'nested_risk/_core/parallel.py'),
                                             'nested_risk._core.parallel.compiled': ( 'api/core/parallel.html#compiled',
                                                                                      'nested_risk/_core/parallel.py'),
+                                            'nested_risk._core.parallel.keep_freed_memory': ( 'api/core/parallel.html#keep_freed_memory',
+                                                                                              'nested_risk/_core/parallel.py'),
                                             'nested_risk._core.parallel.limit_threads': ( 'api/core/parallel.html#limit_threads',
                                                                                           'nested_risk/_core/parallel.py'),
                                             'nested_risk._core.parallel.one_blas_thread': ( 'api/core/parallel.html#one_blas_thread',

@@ -5,6 +5,7 @@
 # %% ../../nbs/api/core/parallel.ipynb #4d0fbd36
 from __future__ import annotations
 
+import ctypes
 import os
 import sys
 import threading
@@ -13,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar, cast
 
 from .checks import as_count
@@ -21,7 +22,7 @@ from .limits import MOST_THREADS
 
 # %% auto #0
 __all__ = ['Task', 'Output', 'Function', 'limit_threads', 'thread_count', 'one_blas_thread', 'one_openmp_thread', 'ordered_map',
-           'thread_map', 'slices', 'take', 'compiled']
+           'thread_map', 'slices', 'take', 'compiled', 'keep_freed_memory']
 
 # %% ../../nbs/api/core/parallel.ipynb #f160ebfb
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
@@ -151,3 +152,12 @@ def compiled(**options: Any) -> Callable[[Function], Function]:
             return cast(Function, njit(**settings | options | {"cache": False})(function))
 
     return decorate
+
+# %% ../../nbs/api/core/parallel.ipynb #c4121cae
+@cache
+def keep_freed_memory() -> None:
+    "Have glibc reuse freed arrays of up to 32 MB. Elsewhere this does nothing."
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        set_option(mmap_threshold, 2**25)
+        set_option(trim_threshold, 2**26)

@@ -15,7 +15,7 @@ from .._compiler.kernels import Follow
 from .._compiler.recurrence import Recurrence
 from .._compiler.tracing import known, variable
 from .._core.checks import Array, refuse_where
-from .._core.parallel import slices, thread_map
+from .._core.parallel import keep_freed_memory, slices, thread_map
 from .contracts.guarantees import Contract, has_built_in_rules
 from .contracts.rider import Rider
 from .contracts.rules import GROWTH, Rules
@@ -65,8 +65,7 @@ class Bookkeeper:
         self.discount = np.exp(-market.rate * np.arange(self.rules.periods + 1))
         step = _with_books(rider, self.rules, self.discount)
         self._follow = Follow(step, ["<price>", "<next price>"], self.rules.periods)
-        # Freeing this teaches glibc to keep ledgers' memory, which is slow to get from the system.
-        np.empty(30_000_000, np.uint8)
+        keep_freed_memory()
 
     def ledger(self, scenarios: Scenarios) -> Ledger:
         "The ledger of `scenarios`, which have the rider's term."
