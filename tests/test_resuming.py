@@ -21,7 +21,7 @@ from sklearn.linear_model import LinearRegression
 from nested_risk._core.description import Description, describe, digest_of
 from nested_risk._core.storage import read_archive
 from nested_risk.estimators import single_stage, standard, two_stage
-from nested_risk.metamodels import QPR, load_metamodel
+from nested_risk.metamodels import QPR, DeltaNet, load_metamodel
 from nested_risk.simulation import GMWB, BlackScholes, HedgedAnnuity
 
 NORMAL = np.random.default_rng(1).standard_normal(4000)
@@ -295,3 +295,14 @@ def test_a_first_version_folder_of_the_annuity_resumes(tmp_path):
         assert np.array_equal(result.losses, stored) and kept.items() < contents(folder).items()
     model = load_metamodel(folder / "metamodel.npz")
     assert single_stage(problem, prices, model, 0, 0.75).warnings == ()
+
+
+@pytest.mark.filterwarnings("ignore::nested_risk.AccuracyWarning")
+def test_a_first_version_folder_resumes_though_deltanets_defaults_have_changed(tmp_path):
+    folder = shutil.copytree(STORED / "deltanet-1", tmp_path / "run")
+    problem = HedgedAnnuity(GMWB(6, withdrawal=0.15), device="cpu")
+    prices = np.load(STORED / "predictions.npz")["prices"]
+    with pytest.raises(ValueError, match="metamodel.hidden"):
+        single_stage(problem, prices, DeltaNet((8, 8), epochs=1), 4, checkpoint=folder)
+    result = single_stage(problem, prices, DeltaNet(epochs=1), 4, checkpoint=folder)
+    assert result.cvar == pytest.approx(-2.9646927) and result.metamodel.hidden == (32, 32, 32)

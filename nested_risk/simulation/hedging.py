@@ -41,7 +41,7 @@ def _at_all(ledger: Ledger, find: _Find) -> Array:
 
 def _at_dates(ledger: Ledger, dates: Array, find: _Find) -> Array:
     (size, periods), rows = ledger.exposure.shape, np.arange(len(dates))[:, None]
-    shifts = np.random.default_rng(0).integers(size, size=periods)
+    shifts = np.random.default_rng(0).integers(size, size=(periods,))
     own, dealt = (rows, dates), ((rows + shifts[dates]) % size, dates)
     state, weights = (
         {k: np.zeros((size, periods)) for k in ledger.state},
