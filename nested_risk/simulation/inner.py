@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +64,7 @@ def _stride(n_paths: int) -> int:
     return -(-n_paths // unit) * unit
 
 
+@lru_cache(maxsize=16)
 def _jobs(shape: tuple[int, ...], n_paths: int, dates: range) -> tuple[Array, Array, int]:
     "The jobs for beliefs of this `shape`, the belief that each reads, and the table's width."
     scenarios, periods, regimes = shape
@@ -96,7 +97,7 @@ def cpu_slopes(
     "The mean pathwise slope over `n_inner` paths, for each scenario and date."
     slope = SlopeStep.of(rules)
     total, starts = Total(slope.step, [GROWTH], discounts(rules, market)), slope.starts(state)
-    periods, jobs_for = rules.periods, cache(_jobs)
+    periods, jobs_for = rules.periods, cache(_jobs)  # Fresh paths need more lists than are kept
     spans = [range(periods)[dates] for dates in slices(periods, redraw or periods)]
     together = min(max(TABLE_PATHS // _stride(n_inner), 1), 64)
 
