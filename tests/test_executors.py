@@ -136,7 +136,9 @@ def test_workers_that_join_are_used():
 
 
 def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    "The thread counts of the BLAS libraries loaded, but for those built without threads."
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return {pool["num_threads"] for pool in pools if pool.get("threading_layer") != "disabled"}
 
 
 def test_blas_is_restored_after_a_failure_with_tasks_still_running():
