@@ -1,6 +1,16 @@
 """Markets, variable annuities, their delta hedge, and the grid solver."""
 
-from .contracts import GMMB, GMWB, DynamicLapse, Rider, StaticLapse
+from .contracts import (
+    GMMB,
+    GMWB,
+    DynamicLapse,
+    ImprovementScale,
+    MortalityTable,
+    Rider,
+    StaticLapse,
+    checked_policies,
+    synthetic_policies,
+)
 from .grid import GridSolution
 from .hedging import HedgedAnnuity
 from .markets import BlackScholes, LevyMarket, Market, RegimeSwitching, us_monthly_returns
@@ -14,12 +24,16 @@ __all__ = [
     "DynamicLapse",
     "GridSolution",
     "HedgedAnnuity",
+    "ImprovementScale",
     "LevyMarket",
     "Market",
+    "MortalityTable",
     "RegimeSwitching",
     "Rider",
     "Scenarios",
     "StaticLapse",
     "Valuation",
+    "checked_policies",
+    "synthetic_policies",
     "us_monthly_returns",
 ]

@@ -2,6 +2,21 @@
 
 from .guarantees import GMMB, GMWB, Contract, ContractPath
 from .lapse import DynamicLapse, StaticLapse
+from .mortality import ImprovementScale, MortalityTable
+from .policies import checked_policies
 from .rider import Rider
+from .synthetic import synthetic_policies
 
-__all__ = ["GMMB", "GMWB", "Contract", "ContractPath", "DynamicLapse", "Rider", "StaticLapse"]
+__all__ = [
+    "GMMB",
+    "GMWB",
+    "Contract",
+    "ContractPath",
+    "DynamicLapse",
+    "ImprovementScale",
+    "MortalityTable",
+    "Rider",
+    "StaticLapse",
+    "checked_policies",
+    "synthetic_policies",
+]

@@ -5,8 +5,8 @@
 # %% ../../../nbs/api/simulation/contracts/lapse.ipynb #85d8628e
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,11 +18,12 @@ from ..._core.checks import Array, as_array, check_field, refuse_where, set_fiel
 __all__ = ['StaticLapse', 'DynamicLapse']
 
 # %% ../../../nbs/api/simulation/contracts/lapse.ipynb #7e7b9154
-def as_rates(name: str, rates: ArrayLike) -> float | tuple[float, ...]:
+def as_rates(
+    name: str, rates: ArrayLike, hint: str = "Give probabilities per period: 0.004 is 0.4% a month."
+) -> float | tuple[float, ...]:
     values = as_array(name, rates)
     if values.ndim > 1:
         raise ValueError(f"{name} must be one rate or one a period, got shape {values.shape}.")
-    hint = "Give probabilities per period: 0.004 is 0.4% a month."
     refuse_where((values < 0) | (values > 1), name, values, "lie between 0 and 1", hint)
     return tuple(values.tolist()) if values.ndim else float(values)
 
@@ -35,19 +36,63 @@ def each_period(name: str, rates: ArrayLike, periods: int) -> Array:
         )
     return values[:periods] if values.ndim else np.full(periods, values)
 
+# %% ../../../nbs/api/simulation/contracts/lapse.ipynb #90fe5a15
+def monthly_rate(annual: Any) -> Any:
+    "The probability a month that compounds to the probability `annual` over a year."
+    return 1 - (1 - annual) ** (1 / 12)
+
+
+def as_whole(name: str, values: ArrayLike) -> Array:
+    "`values` as whole numbers from 0 up."
+    found = np.asarray(values)
+    if found.size and found.dtype.kind not in "iu":
+        found = as_array(name, values)
+        refuse_where(found % 1 != 0, name, found, "be whole numbers", "Round them down.")
+    refuse_where(found < 0, name, found, "be at least 0")
+    return found.astype(np.int64, copy=False)
+
+# %% ../../../nbs/api/simulation/contracts/lapse.ipynb #7397243b
+class _Lapse:
+    "The base rates of a lapse model."
+
+    rates: ArrayLike
+    last_repeats: bool
+
+    @classmethod
+    def annual(
+        cls,
+        rates: ArrayLike,  # Share that lapses in each policy year, from the first: 0.02 is 2%
+        **terms: float,  # The model's other parameters, by name
+    ) -> Self:
+        "The monthly model for lapse rates by policy year. The last year's rate repeats."
+        yearly = as_rates("lapse rates", rates, "Give probabilities a year: 0.02 is 2%.")
+        given: dict[str, Any] = {"rates": np.repeat(monthly_rate(np.asarray(yearly)), 12), **terms}
+        return cls(**given | {"last_repeats": True})
+
+    def monthly(
+        self,
+        policy_months: ArrayLike,  # Whole months since issue; the first month is 0
+    ) -> Array:
+        "The base rate of lapse in each of `policy_months`."
+        months, rates = as_whole("policy_months", policy_months), np.asarray(self.rates)
+        if rates.ndim and not self.last_repeats:
+            each_period("lapse", rates, months.max(initial=0) + 1)
+        return rates.take(months, mode="clip")
+
 # %% ../../../nbs/api/simulation/contracts/lapse.ipynb #311c7296
 @dataclass(frozen=True)
-class StaticLapse:
+class StaticLapse(_Lapse):
     "Policyholders leave at `rates`, whatever the guarantee is worth."
 
     rates: ArrayLike
+    last_repeats: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         set_field(self, "rates", as_rates("lapse rates", self.rates))
 
 # %% ../../../nbs/api/simulation/contracts/lapse.ipynb #713544c1
 @dataclass(frozen=True)
-class DynamicLapse:
+class DynamicLapse(_Lapse):
     "Policyholders leave at `rates`, but less often when the guarantee exceeds the fund."
 
     rates: ArrayLike
@@ -55,6 +100,7 @@ class DynamicLapse:
     trigger: float = 1.1
     floor: float = 0.5
     cap: float = 1.0
+    last_repeats: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         set_field(self, "rates", as_rates("lapse rates", self.rates))
