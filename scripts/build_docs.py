@@ -8,8 +8,8 @@ from html import unescape
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from nbdev.serve import proc_nbs
-from polish_pages import polish
+from reference import write_source_page
+from stage_pages import stage
 
 ROOT = Path(__file__).resolve().parent.parent
 SITE = ROOT / "_docs"
@@ -40,15 +40,16 @@ def broken_links(site: Path) -> list[str]:
 
 
 def main() -> None:
-    staged = Path(proc_nbs())
-    for notebook in staged.rglob("*.ipynb"):
-        polish(notebook, staged)
+    staged = ROOT / "_proc"
+    modules = stage(ROOT / "nbs", staged)
     renderer = [str(Path(sys.executable).with_name("smalldocs")), "render", "--strict", "--quiet"]
     subprocess.run(
         ["quarto", "render"] if shutil.which("quarto") else renderer, cwd=staged, check=True
     )
     shutil.rmtree(SITE, ignore_errors=True)
     shutil.move(staged / "_docs", SITE)
+    for module in modules:
+        write_source_page(module, SITE)
     if faults := broken_links(SITE):
         sys.exit("Broken links:\n" + "\n".join(sorted(faults)))
     print("The site is in _docs. To read it: python3 -m http.server -b 127.0.0.1 -d _docs")
