@@ -39,8 +39,8 @@ def value_at_risk(
 
 # %% ../nbs/api/risk.ipynb #4a947b30
 def cvar_terms(
-    losses: ArrayLike,  # One loss a scenario
-    level: float = 0.95,  # Confidence level
+    losses: ArrayLike,  # One loss a scenario; gains are negative
+    level: float = 0.95,  # Confidence level, between 0 and 1
 ) -> Array:
     "One number a scenario, whose mean is the CVaR and whose spread is its sampling error."
     sample = as_array("losses", losses, ndim=1)
@@ -56,18 +56,27 @@ def cvar(
     return float(cvar_terms(losses, level).mean())
 
 # %% ../nbs/api/risk.ipynb #650eebcd
-def tail_size(size: int, level: float = 0.95) -> int:
+def tail_size(
+    size: int,  # The number of scenarios
+    level: float = 0.95,  # Confidence level, between 0 and 1
+) -> int:
     "How many of `size` scenarios count towards the CVaR."
     return size - math.floor(_scenarios_below(size, level))
 
 
-def tail_indices(losses: ArrayLike, level: float = 0.95) -> Array:
+def tail_indices(
+    losses: ArrayLike,  # One loss a scenario; gains are negative
+    level: float = 0.95,  # Confidence level, between 0 and 1
+) -> Array:
     "The scenarios that count towards the CVaR, worst first."
     sample = as_array("losses", losses, ndim=1)
     return np.argsort(-sample, kind="stable")[: tail_size(len(sample), level)]
 
 
-def value_at_risk_rank(size: int, level: float = 0.95) -> int:
+def value_at_risk_rank(
+    size: int,  # The number of scenarios
+    level: float = 0.95,  # Confidence level, between 0 and 1
+) -> int:
     "The place of the value at risk among `size` losses, counted from the worst."
     return size + 1 - math.ceil(_scenarios_below(size, level))
 
@@ -100,7 +109,10 @@ def _order_interval(sample: Array, level: float, confidence: float) -> tuple[flo
     return *ends, low >= 0 and high < len(sample)
 
 # %% ../nbs/api/risk.ipynb #0435bc69
-def cvar_stderr(losses: ArrayLike, level: float = 0.95) -> float:
+def cvar_stderr(
+    losses: ArrayLike,  # One loss a scenario; gains are negative
+    level: float = 0.95,  # Confidence level, between 0 and 1
+) -> float:
     "Standard error of `cvar`, from the sampling of scenarios."
     sample = as_array("losses", losses, ndim=1)
     for text in _too_few(len(sample), level, needed=2):
@@ -109,7 +121,9 @@ def cvar_stderr(losses: ArrayLike, level: float = 0.95) -> float:
 
 
 def cvar_interval(
-    losses: ArrayLike, level: float = 0.95, confidence: float = 0.95
+    losses: ArrayLike,  # One loss a scenario; gains are negative
+    level: float = 0.95,  # Confidence level of the risk measure, between 0 and 1
+    confidence: float = 0.95,  # The chance that the interval holds the true value
 ) -> tuple[float, float]:
     "A confidence interval for the CVaR."
     sample = as_array("losses", losses, ndim=1)
@@ -120,7 +134,9 @@ def cvar_interval(
 
 
 def value_at_risk_interval(
-    losses: ArrayLike, level: float = 0.95, confidence: float = 0.95
+    losses: ArrayLike,  # One loss a scenario; gains are negative
+    level: float = 0.95,  # Confidence level of the risk measure, between 0 and 1
+    confidence: float = 0.95,  # The chance that the interval holds the true value
 ) -> tuple[float, float]:
     "A confidence interval for the value at risk."
     sample = as_array("losses", losses, ndim=1)

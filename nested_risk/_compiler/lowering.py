@@ -52,11 +52,8 @@ def _log(x: Value, kind: np.finfo[Any]) -> Any:
 # %% ../../nbs/api/compiler/lowering.ipynb #3acaa837
 def _doubtful(recurrence: Recurrence) -> set[int]:
     "The numbers of the values that may be NaN, in this period or a later one."
-    nodes, found, before = (
-        ordered([*recurrence.state.values(), *recurrence.outputs.values()]),
-        set[int](),
-        -1,
-    )
+    nodes = ordered([*recurrence.state.values(), *recurrence.outputs.values()])
+    found, before = set[int](), -1
     while len(found) > before:
         before = len(found)
         for value in nodes:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 # %% auto #0
 __all__ = ['Array', 'as_number', 'as_count', 'as_level', 'set_field', 'check_field', 'refuse_where', 'detached', 'refuse_masked',
-           'as_array', 'as_choice', 'require_methods', 'as_dates', 'has_shortcut']
+           'as_array', 'as_dates', 'as_choice', 'require_methods', 'has_shortcut']
 
 # %% ../../nbs/api/core/checks.ipynb #4bb08eaf
 Array: TypeAlias = NDArray[Any]
@@ -78,7 +78,7 @@ def check_field(model: object, name: str, **bounds: Any) -> None:
     "Pass a field of a frozen dataclass through `as_number`."
     set_field(model, name, as_number(name, getattr(model, name), **bounds))
 
-# %% ../../nbs/api/core/checks.ipynb #ddb7d989
+# %% ../../nbs/api/core/checks.ipynb #c493e242
 def refuse_where(
     bad: Array,  # True at the entries to refuse
     name: str,
@@ -99,7 +99,7 @@ def refuse_where(
             f"({np.count_nonzero(bad):,} of {bad.size:,} values). {hint}".rstrip()
         )
 
-
+# %% ../../nbs/api/core/checks.ipynb #ddb7d989
 def detached(values: Any) -> Any:
     "`values`; or, for a torch tensor, a copy on the CPU that NumPy can read."
     return values.detach().cpu() if hasattr(values, "requires_grad") else values
@@ -141,6 +141,16 @@ def as_array(
     refuse_where(~np.isfinite(array), name, array, "be finite", hint)
     return array
 
+
+def as_dates(dates: ArrayLike, scenarios: int, periods: int) -> Array:
+    "`dates` as whole numbers below `periods`, with a row for each scenario."
+    found = as_array("dates", dates, ndim=2)
+    if len(found) != scenarios:
+        raise ValueError(f"dates has {len(found)} rows for {scenarios} scenarios. Give one each.")
+    wrong = (found % 1 != 0) | (found < 0) | (found >= periods)
+    refuse_where(wrong, "dates", found, f"be whole numbers from 0 to {periods - 1}")
+    return found.astype(int)
+
 # %% ../../nbs/api/core/checks.ipynb #510242df
 def as_choice(name: str, value: object, options: Iterable[str]) -> str:
     "`value`, which must be one of `options`."
@@ -164,17 +174,7 @@ def require_methods(name: str, value: object, *methods: str, example: str) -> No
             f"Pass an object that does, such as {example}."
         )
 
-
-def as_dates(dates: ArrayLike, scenarios: int, periods: int) -> Array:
-    "`dates` as whole numbers below `periods`, with a row for each scenario."
-    found = as_array("dates", dates, ndim=2)
-    if len(found) != scenarios:
-        raise ValueError(f"dates has {len(found)} rows for {scenarios} scenarios. Give one each.")
-    wrong = (found % 1 != 0) | (found < 0) | (found >= periods)
-    refuse_where(wrong, "dates", found, f"be whole numbers from 0 to {periods - 1}")
-    return found.astype(int)
-
-
+# %% ../../nbs/api/core/checks.ipynb #5c428a73
 def has_shortcut(value: object, shortcut: str, *methods: str) -> bool:
     "Whether `value` has the method `shortcut`, and has overridden none of `methods` since."
     for names in [getattr(value, "__dict__", {}), *map(vars, type(value).__mro__)]:

@@ -28,9 +28,14 @@ from .checks import Array, detached
 # %% auto #0
 __all__ = ['digest_of', 'Description', 'describe']
 
-# %% ../../nbs/api/core/description.ipynb #6f8f1e75
+# %% ../../nbs/api/core/description.ipynb #51c071df
 def _digest(content: Any) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
+
+
+def digest_of(data: Any) -> str:
+    "The SHA-256 of a description."
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
 
 def _text(value: Any) -> str | None:
@@ -42,7 +47,7 @@ def _text(value: Any) -> str | None:
     plain = datetime.date | datetime.time | datetime.timedelta | Enum | Number
     return str(value) if isinstance(value, plain) else None
 
-
+# %% ../../nbs/api/core/description.ipynb #6f8f1e75
 def _attributes(value: Any) -> Mapping[str, Any]:
     if inspect.ismethod(value):
         return {"method": value.__func__, "of": value.__self__}
@@ -149,11 +154,6 @@ class _Walk:
         return {"shape": list(array.shape), "sha256": _digest(content)}
 
 # %% ../../nbs/api/core/description.ipynb #0876a30d
-def digest_of(data: Any) -> str:
-    "The SHA-256 of a description."
-    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
-
-
 class Description:
     "`value` as JSON `data`, and how that compares with stored data."
 

@@ -29,7 +29,9 @@ _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 @contextmanager
-def limit_threads(threads: int) -> Iterator[None]:
+def limit_threads(
+    threads: int,  # The most threads that a simulation may use, at least 1
+) -> Iterator[None]:
     "Run the simulations inside this `with` block on `threads` threads."
     token = _limit.set(as_count("threads", threads, at_most=MOST_THREADS))
     try:

@@ -25,7 +25,7 @@ from .checks import Array
 from .description import describe as describe
 
 # %% auto #0
-__all__ = ['PathLike', 'FORMAT_VERSIONS', 'draft_of', 'write_atomically', 'package_version', 'DamagedFile', 'write_archive',
+__all__ = ['PathLike', 'FORMAT_VERSIONS', 'draft_of', 'write_atomically', 'package_version', 'write_archive', 'DamagedFile',
            'read_archive', 'check_version', 'damaged']
 
 # %% ../../nbs/api/core/storage.ipynb #df9eec3f
@@ -67,7 +67,7 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             "Check that the folder exists, is writable and has free space, then try again.",
         ) from None
 
-# %% ../../nbs/api/core/storage.ipynb #95d54fb8
+# %% ../../nbs/api/core/storage.ipynb #9f0ecb1e
 FORMAT_VERSIONS = {"metamodel": 2, "result": 2, "checkpoint": 2, "record": 1}
 
 
@@ -75,10 +75,6 @@ FORMAT_VERSIONS = {"metamodel": 2, "result": 2, "checkpoint": 2, "record": 1}
 def package_version() -> str:
     "The installed version of nested_risk."
     return version("nested_risk")
-
-
-class DamagedFile(ValueError):
-    "A stored file that cannot be read whole."
 
 
 def write_archive(
@@ -92,6 +88,10 @@ def write_archive(
     buffer = io.BytesIO()
     np.savez(buffer, **entries)
     write_atomically(path, buffer.getvalue())
+
+# %% ../../nbs/api/core/storage.ipynb #95d54fb8
+class DamagedFile(ValueError):
+    "A stored file that cannot be read whole."
 
 
 def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:

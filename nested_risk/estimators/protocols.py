@@ -17,26 +17,29 @@ class Problem(Protocol):
     "A nested simulation."
 
     def features(self, scenarios: Any, /) -> ArrayLike:
-        "What a metamodel reads, one scenario a row. `standard` does without it."
+        "What a metamodel reads of `scenarios`, one a row. `standard` does without it."
 
     def losses(self, scenarios: Any, n_inner: int, seed: int) -> ArrayLike:
-        "One loss a scenario, each estimated from `n_inner` paths."
+        "The loss in each of `scenarios`, estimated from `n_inner` paths."
 
 
 class DeltaProblem(Protocol):
     "A hedging problem that exposes what `DeltaNet` needs."
 
     def losses(self, scenarios: Any, n_inner: int, seed: int) -> ArrayLike:
-        "One loss a scenario, each estimated from `n_inner` paths."
+        "The loss in each of `scenarios`, estimated from `n_inner` paths."
 
     def states(self, scenarios: Any, /) -> ArrayLike:
-        "What delta depends on, of shape (scenarios, dates, variables)."
+        "What delta depends on along `scenarios`, of shape (scenarios, dates, variables)."
 
     def deltas(self, scenarios: Any, n_inner: int, seed: int) -> ArrayLike:
-        "Pathwise deltas, of shape (scenarios, dates) or (scenarios, dates, instruments)."
+        """The deltas along `scenarios`, each estimated from `n_inner` paths.
+
+        Their shape is (scenarios, dates), or (scenarios, dates, instruments).
+        """
 
     def losses_from_deltas(self, scenarios: Any, deltas: Any, /) -> ArrayLike:
-        "One loss a scenario, hedged with `deltas`."
+        "The loss in each of `scenarios`, hedged with `deltas`."
 
 
 class Regressor(Protocol):

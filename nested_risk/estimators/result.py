@@ -22,37 +22,45 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['RiskEstimate', 'load_result']
 
-# %% ../../nbs/api/estimators/result.ipynb #93f50e3d
+# %% ../../nbs/api/estimators/result.ipynb #ed7b80c4
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RiskEstimate(Summarised):
+class _Record:
+    "The part of a result that does not grow with the number of scenarios."
+
+    procedure: str  # `"standard"`, `"two_stage"` or `"single_stage"`
+    level: float  # The confidence level of the VaR and the CVaR, such as 0.95
+    value_at_risk: float  # The loss that a share `level` of the scenarios do not exceed
+    value_at_risk_interval: tuple[float, float]  # Its 95% interval
+    cvar: float  # The mean of the worst `1 - level` share of the losses
+    cvar_interval: tuple[float, float]  # Its 95% interval
+    cvar_stderr: float  # Its standard error
+    bias: float | None  # What inner noise adds to `cvar`; `None` if that was not measured
+    mean: float | None  # The mean loss; `None` for two-stage, which simulates only the tail
+    std: float | None  # The standard deviation of the loss; `None` for two-stage
+    margin: float | None  # The share of all scenarios that stage 2 simulated beyond the tail
+    # Scenarios times inner paths, over all stages. A scenario counts in full even if it was
+    # simulated at only some dates
+    budget: int
+    inputs: dict[str, Any]  # A description of the problem, the scenarios and the settings
+    seed: int  # The seed that repeats the run
+    device: str  # Where the inner paths ran, such as `"cpu"` or `"cuda"`
+    version: str  # The release of nested_risk that made the result
+    seconds: float  # How long the run took, by the clock
+    warnings: tuple[str, ...]  # The text of each `AccuracyWarning` that the run gave
+
+# %% ../../nbs/api/estimators/result.ipynb #5cc8fc67
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RiskEstimate(_Record, Summarised):
     "VaR and CVaR from a nested simulation."
 
-    procedure: str
-    level: float
-    value_at_risk: float
-    value_at_risk_interval: tuple[float, float]
-    cvar: float
-    cvar_interval: tuple[float, float]
-    cvar_stderr: float
-    bias: float | None
-    mean: float | None
-    std: float | None
-    margin: float | None
-    budget: int
-    inputs: dict[str, Any]
-    seed: int
-    device: str
-    version: str
-    seconds: float
-    warnings: tuple[str, ...]
-    losses: Array
-    simulated: Array
-    tail: Array
-    predictions: Array | None = None
-    pilot_losses: Array | None = None
-    metamodel: Any = None
-    pilot_rows: Array | None = None
-    audit: Audit | None = None
+    losses: Array  # One loss a scenario
+    simulated: Array  # For each scenario, whether its loss was simulated rather than predicted
+    tail: Array  # The row numbers of the scenarios that make up the CVaR, worst first
+    predictions: Array | None = None  # The metamodel's loss for every scenario
+    pilot_losses: Array | None = None  # The noisy loss of each scenario in the pilot
+    metamodel: Any = None  # The trained metamodel, if the procedure has one
+    pilot_rows: Array | None = None  # The pilot's row numbers; `None` without `pilot_size`
+    audit: Audit | None = None  # The metamodel's measured error, if `audit` was asked for
 
     @property
     def corrected_cvar(self) -> float | None:
@@ -63,51 +71,10 @@ class RiskEstimate(Summarised):
 
     def summary(self) -> Summary:
         "The estimates as a table."
-        error, percent = self.cvar_stderr, f"{100 * self.level:g}%"
-        rows = [
-            ["", "Estimate", "95% interval"],
-            [
-                f"VaR {percent}",
-                rounded(self.value_at_risk, error),
-                bracketed(self.value_at_risk_interval, error),
-            ],
-            [f"CVaR {percent}", rounded(self.cvar, error), bracketed(self.cvar_interval, error)],
-        ]
-        if audit := self.audit:
-            ends = audit.cvar_error + 1.96 * audit.cvar_error_stderr * np.array([-1, 1])
-            rows.append(
-                [
-                    "Metamodel's error in the CVaR",
-                    rounded(audit.cvar_error, error),
-                    bracketed(ends, error),
-                ]
-            )
-        extras = {
-            "Bias from inner noise": self.bias,
-            "CVaR less that error" if audit else "CVaR less bias": self.corrected_cvar,
-            "Mean": self.mean,
-            "Standard deviation": self.std,
-        }
-        rows += [
-            [name, rounded(value, error)] for name, value in extras.items() if value is not None
-        ]
-        margin = "" if self.margin is None else f", margin {self.margin:.1%}"
-        notes = [
-            f"{len(self.losses):,} scenarios{margin}, budget {self.budget:,} scenario-paths, seed "
-            f"{self.seed}, on {self.device}."
-        ]
-        if audit:
-            notes.append(_audit_note(audit, self.cvar_stderr))
-        elif self.procedure == "single_stage":
-            notes.append(
-                "The intervals leave out the metamodel's error. Pass audit=200 to measure it."
-            )
-        elif self.bias is None:
-            notes.append("The intervals leave out the bias from inner noise.")
         title = f"{self.procedure.replace('_', '-').capitalize()} nested simulation"
         if isinstance(model := self.inputs.get("metamodel"), dict) and "type" in model:
             title += f" with {model['type']}"
-        return Summary.of(title, rows, [*notes, *(f"Warning: {text}" for text in self.warnings)])
+        return Summary.of(title, _rows(self), _notes(self))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         "Draw the distribution of the losses, with its tail."
@@ -115,40 +82,11 @@ class RiskEstimate(Summarised):
 
     def to_frame(self) -> pd.DataFrame:
         "One row a scenario: its loss, whether that was simulated, and whether it is in the tail."
-        import pandas as pd
-
-        columns = {
-            "loss": self.losses,
-            "simulated": self.simulated,
-            "in_tail": np.isin(np.arange(len(self.losses)), self.tail),
-            "prediction": self.predictions,
-            "pilot_loss": self._spread_over(self.pilot_rows, self.pilot_losses),
-            "audit_loss": self.audit and self._spread_over(self.audit.rows, self.audit.losses),
-        }
-        return pd.DataFrame({name: c for name, c in columns.items() if c is not None}).rename_axis(
-            "scenario"
-        )
-
-    def _spread_over(self, rows: Array | None, values: Array | None) -> Array | None:
-        "`values` at `rows`, and a blank for every other scenario."
-        if rows is None or values is None:
-            return values
-        column = np.full(len(self.losses), np.nan)
-        column[rows] = values
-        return column
+        return _frame(self)
 
     def record(self) -> dict[str, Any]:
         "The estimates and what made them, as JSON data."
-        bulky = (
-            "losses",
-            "simulated",
-            "tail",
-            "predictions",
-            "pilot_losses",
-            "pilot_rows",
-            "metamodel",
-        )
-        record = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in bulky}
+        record = {field.name: getattr(self, field.name) for field in fields(_Record)}
         return record | {"audit": self.audit and _of_kind(self.audit, arrays=False)}
 
     def save(self, path: PathLike) -> None:
@@ -157,10 +95,27 @@ class RiskEstimate(Summarised):
         arrays = _of_kind(self, arrays=True) | {f"audit.{k}": v for k, v in audited.items()}
         write_archive(path, "result", self.record(), arrays)
 
-# %% ../../nbs/api/estimators/result.ipynb #e3f7f505
-def _of_kind(result: object, arrays: bool) -> dict[str, Any]:
-    "The attributes of `result` that are arrays, or those that are not."
-    return {k: v for k, v in vars(result).items() if isinstance(v, np.ndarray) == arrays}
+# %% ../../nbs/api/estimators/result.ipynb #92e99897
+def _rows(result: RiskEstimate) -> list[list[str]]:
+    error, percent, audit = result.cvar_stderr, f"{100 * result.level:g}%", result.audit
+    estimates: dict[str, tuple[float, Any]] = {
+        f"VaR {percent}": (result.value_at_risk, result.value_at_risk_interval),
+        f"CVaR {percent}": (result.cvar, result.cvar_interval),
+    }
+    if audit:
+        ends = audit.cvar_error + 1.96 * audit.cvar_error_stderr * np.array([-1, 1])
+        estimates["Metamodel's error in the CVaR"] = audit.cvar_error, ends
+    extras = {
+        "Bias from inner noise": result.bias,
+        "CVaR less that error" if audit else "CVaR less bias": result.corrected_cvar,
+        "Mean": result.mean,
+        "Standard deviation": result.std,
+    }
+    return [
+        ["", "Estimate", "95% interval"],
+        *([k, rounded(v, error), bracketed(ends, error)] for k, (v, ends) in estimates.items()),
+        *([name, rounded(value, error)] for name, value in extras.items() if value is not None),
+    ]
 
 
 def _audit_note(audit: Audit, stderr: float) -> str:
@@ -178,19 +133,19 @@ def _audit_note(audit: Audit, stderr: float) -> str:
     return note
 
 
-def load_result(path: PathLike) -> RiskEstimate:
-    "The result that `RiskEstimate.save` wrote to `path`."
-    header, arrays = read_archive(path, "result")
-    values: dict[str, Any] = {
-        name: tuple(v) if isinstance(v, list) else v for name, v in header.items()
-    }
-    audited = {k.removeprefix("audit."): arrays.pop(k) for k in [*arrays] if k.startswith("audit.")}
-    try:
-        if audited:
-            values["audit"] = Audit(**values["audit"] | audited)
-        return RiskEstimate(**values | arrays)
-    except TypeError as error:
-        raise damaged(path, "result", error) from None
+def _notes(result: RiskEstimate) -> list[str]:
+    margin = "" if result.margin is None else f", margin {result.margin:.1%}"
+    notes = [
+        f"{len(result.losses):,} scenarios{margin}, budget {result.budget:,} scenario-paths, seed "
+        f"{result.seed}, on {result.device}."
+    ]
+    if result.audit:
+        notes.append(_audit_note(result.audit, result.cvar_stderr))
+    elif result.procedure == "single_stage":
+        notes.append("The intervals leave out the metamodel's error. Pass audit=200 to measure it.")
+    elif result.bias is None:
+        notes.append("The intervals leave out the bias from inner noise.")
+    return [*notes, *(f"Warning: {text}" for text in result.warnings)]
 
 # %% ../../nbs/api/estimators/result.ipynb #9e632512
 def _draw(result: RiskEstimate, ax: Axes) -> Axes:
@@ -221,3 +176,48 @@ def _draw(result: RiskEstimate, ax: Axes) -> Axes:
     )
     ax.legend(fontsize="small", ncols=2, loc="upper left", framealpha=1)
     return ax
+
+# %% ../../nbs/api/estimators/result.ipynb #7c8a144c
+def _frame(result: RiskEstimate) -> pd.DataFrame:
+    import pandas as pd
+
+    def spread(rows: Array | None, values: Array | None) -> Array | None:
+        "`values` at `rows`, and a blank for every other scenario."
+        if rows is None or values is None:
+            return values
+        column = np.full(len(result.losses), np.nan)
+        column[rows] = values
+        return column
+
+    columns = {
+        "loss": result.losses,
+        "simulated": result.simulated,
+        "in_tail": np.isin(np.arange(len(result.losses)), result.tail),
+        "prediction": result.predictions,
+        "pilot_loss": spread(result.pilot_rows, result.pilot_losses),
+        "audit_loss": result.audit and spread(result.audit.rows, result.audit.losses),
+    }
+    present = {name: column for name, column in columns.items() if column is not None}
+    return pd.DataFrame(present).rename_axis("scenario")
+
+# %% ../../nbs/api/estimators/result.ipynb #e3f7f505
+def _of_kind(result: object, arrays: bool) -> dict[str, Any]:
+    "The attributes of `result` that are arrays, or those that are not."
+    return {k: v for k, v in vars(result).items() if isinstance(v, np.ndarray) == arrays}
+
+
+def load_result(
+    path: PathLike,  # The file, usually named `.npz`
+) -> RiskEstimate:
+    "The result that `RiskEstimate.save` wrote to `path`."
+    header, arrays = read_archive(path, "result")
+    values: dict[str, Any] = {
+        name: tuple(v) if isinstance(v, list) else v for name, v in header.items()
+    }
+    audited = {k.removeprefix("audit."): arrays.pop(k) for k in [*arrays] if k.startswith("audit.")}
+    try:
+        if audited:
+            values["audit"] = Audit(**values["audit"] | audited)
+        return RiskEstimate(**values | arrays)
+    except TypeError as error:
+        raise damaged(path, "result", error) from None

@@ -28,14 +28,16 @@ __all__ = ['ContractPath', 'Contract', 'overridden', 'has_built_in_rules', 'GMWB
 class _Guarantee(Rider):
     "The terms and the step of `GMWB` and `GMMB`."
 
-    periods: int
-    premium: float
+    periods: int  # The term, in periods of the market; these are months by default
+    premium: float  # The amount paid into the fund at the start, in money
+    # The share of the guarantee that is withdrawn each period; 0.00375 a month is 4.5% a year
     withdrawal: float
-    guarantee: float
-    gross_fee: float
-    net_fee: float
-    ratchet: bool
-    lapse: StaticLapse | DynamicLapse | None
+    guarantee: float  # The guaranteed amount, as a share of the premium; 0.75 guarantees 75%
+    gross_fee: float  # The share of the fund that is taken as a fee each period
+    net_fee: float  # The insurer's income each period, as a share of the fund; at most `gross_fee`
+    ratchet: bool  # Whether the guarantee rises to the fund whenever the fund is higher
+    lapse: StaticLapse | DynamicLapse | None  # How policyholders surrender; by default none do
+    # The chance of dying in a period: one number, or one for each period; by default nobody dies
     mortality: ArrayLike | None
     pays_at_maturity: bool
     lapse_rates: Array
@@ -65,7 +67,7 @@ class _Guarantee(Rider):
         return {"date": dates, "lapse": self.lapse_rates, "survival": self.survival}
 
     def step(self, state: Mapping[str, Any], now: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
-        "Advance one period, by the equations above."
+        "The `state` one period on, and that period's cash flow, given the values of `now`."
         fund, base = state["fund"], state["base"]
         in_force = state["in_force"] * self._staying(now["lapse"], now["survival"], fund, base)
         fund = self._left(now["date"], fund, base) * (now["growth"] * (1 - self.gross_fee))
@@ -76,10 +78,10 @@ class _Guarantee(Rider):
 class ContractPath(NamedTuple):
     "A contract along scenarios; each array has a column for each date from 0 to the term."
 
-    fund: Array
-    guarantee: Array
-    ratio: Array
-    cash: Array
+    fund: Array  # The fund of the policies in force, before that date's withdrawal
+    guarantee: Array  # Their guarantee
+    ratio: Array  # Fund over guarantee
+    cash: Array  # What the insurer pays, net of its fee
 
 # %% ../../../nbs/api/simulation/contracts/guarantees.ipynb #0df61ef1
 class Contract(_Guarantee):
@@ -120,11 +122,14 @@ class Contract(_Guarantee):
         )
 
     def invested(self, t: Any, ratio: Array) -> Array:
-        "What stays in the fund after the withdrawal at date `t`, in units of the guarantee."
+        "What stays of a fund of `ratio` times the guarantee after the withdrawal at date `t`."
         return self._left(t, ratio, 1.0)
 
     def settle(self, t: int, grown: Array) -> tuple[Array, Any, Array]:
-        "For a fund `grown` times the old guarantee: the new ratio, its rise, and the cash."
+        """Settle date `t` for a fund that has `grown` to that multiple of the old guarantee.
+
+        Returns the new ratio, the factor by which the guarantee rises, and the cash flow.
+        """
         rise, cash = self._settled(t, grown, 1.0)
         return grown / rise, rise, cash
 
