@@ -21,6 +21,9 @@ TYPES = {
     "int": np.int32,
     "unsigned long long": np.uint64,
 }
+SHIM = Path(__file__).with_name("launch_shim.h")
+# A fortified longjmp would refuse to move between the stacks of the shim's threads.
+COMPILER = ["c++", "-std=c++17", "-O2", "-fPIC", "-U_FORTIFY_SOURCE"]
 GUARD = 256  # Bytes on each side of an allocation. All ones, they read as NaN.
 
 
@@ -89,7 +92,8 @@ class Kernel:
         ]
 
     def compile(self):
-        path = self.device.folder / f"{self.name}{hash((self.code, self.options)):x}.so"
+        folder = self.device.folder
+        path = folder / f"{self.name}{hash((self.code, self.options)):x}.so"
         if not path.exists():
             source = (
                 f'#include "launch_shim.h"\n{self.code}\n'
@@ -97,8 +101,11 @@ class Kernel:
                 f"return launch([](void** v) {{ call({self.name}, v); }}, {{x, y}}, size, values); "
                 "}"
             )
-            flags = ["-std=c++17", "-O2", "-shared", "-fPIC", f"-I{Path(__file__).parent}"]
-            command = ["c++", *flags, *self.options, "-o", path, "-x", "c++", "-"]
+            # Reading the header is most of a compilation, so it is compiled once.
+            if not (header := folder / f"{SHIM.name}.gch").exists():
+                subprocess.run([*COMPILER, "-o", header, "-x", "c++-header", SHIM], check=True)
+            flags = ["-shared", f"-I{folder}", f"-I{SHIM.parent}", *self.options]
+            command = [*COMPILER, *flags, "-o", path, "-x", "c++", "-"]
             subprocess.run(command, input=source, text=True, check=True)
         return ctypes.CDLL(str(path))
 

@@ -163,6 +163,25 @@ def test_philox_against_the_published_vectors(host):
         assert host.asnumpy(words).view(np.uint32).tolist() == expected
 
 
+def test_the_shim_honours_barriers(host):
+    """Each thread reads its neighbour's entry, which is there only after a barrier."""
+    source = (
+        'extern "C" __global__ void turn(int* out, int waiting) { __shared__ int seen[4];'
+        "const int i = threadIdx.x; seen[i] = out[i]; if (i < waiting) __syncthreads();"
+        "out[i] = seen[(i + 1) % 4]; }"
+    )
+
+    def turned(values, waiting):
+        out = host.asarray(np.array(values, np.int32))
+        host.RawKernel(source, "turn")((1, 1), (4,), (out, np.int32(waiting)))
+        return host.asnumpy(out).tolist()
+
+    with pytest.raises(AssertionError, match="diverged"):
+        turned([0, 0, 0, 0], waiting=2)
+    assert turned([1, 2, 3, 4], waiting=4) == [2, 3, 4, 1]
+    assert turned([5, 6, 7, 8], waiting=0) != [6, 7, 8, 5]
+
+
 def test_cuda_never_falls_back(install, tmp_path):
     stand_in = install(HostCupy(tmp_path))
     stand_in.cuda.runtime.getDeviceCount = lambda: 0
