@@ -13,13 +13,21 @@ from .contracts import (
 )
 from .grid import GridSolution
 from .hedging import HedgedAnnuity
-from .markets import BlackScholes, LevyMarket, Market, RegimeSwitching, us_monthly_returns
+from .markets import (
+    AcademyGenerator,
+    BlackScholes,
+    LevyMarket,
+    Market,
+    RegimeSwitching,
+    us_monthly_returns,
+)
 from .scenarios import Scenarios
 from .valuation import Valuation
 
 __all__ = [
     "GMMB",
     "GMWB",
+    "AcademyGenerator",
     "BlackScholes",
     "DynamicLapse",
     "GridSolution",

@@ -55,8 +55,8 @@ def as_whole(name: str, values: ArrayLike) -> Array:
 class _Lapse:
     "The base rates of a lapse model."
 
-    rates: ArrayLike
-    last_repeats: bool
+    rates: ArrayLike  # Share of policies that lapse in a period: one rate, or one for each period
+    last_repeats: bool  # Whether the last rate holds on; if not, a longer contract is refused
 
     @classmethod
     def annual(
@@ -96,10 +96,10 @@ class DynamicLapse(_Lapse):
     "Policyholders leave at `rates`, but less often when the guarantee exceeds the fund."
 
     rates: ArrayLike
-    sensitivity: float = 1.25
-    trigger: float = 1.1
-    floor: float = 0.5
-    cap: float = 1.0
+    sensitivity: float = 1.25  # How far the factor falls for each unit that $G/F$ rises
+    trigger: float = 1.1  # The ratio $G/F$ at which the factor is 1
+    floor: float = 0.5  # The least factor on the base rate
+    cap: float = 1.0  # The greatest factor on the base rate
     last_repeats: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -113,7 +113,7 @@ class DynamicLapse(_Lapse):
             )
 
     def factor(self, fund: Any, guarantee: Any) -> Any:
-        "The factor on the base rate. A rider's `step` may call it."
+        "The factor on the base rate, at this `fund` and `guarantee`. A `step` may call it."
         moneyness = guarantee / np.maximum(fund, 1e-12)
         return np.clip(1 - self.sensitivity * (moneyness - self.trigger), self.floor, self.cap)
 
