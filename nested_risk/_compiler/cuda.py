@@ -21,6 +21,8 @@ __all__ = ['cuda_step']
 _EXPRESSIONS = {
     "state": "state[{0}]",
     "stream": "stream[{0}]",
+    "table": "tables[{0}]",
+    "take": "v{0}[(int)v{1}]",
     "column": "known[{0}]",
     "literal": "{0}.0f",
     "add": "v{0} + v{1}",
@@ -41,6 +43,7 @@ _EXPRESSIONS = {
     "logical_not": "!v{0}",
     "where": "v{0} ? v{1} : v{2}",
 }
+_TYPES = dict.fromkeys(COMPARISONS + LOGIC, "bool") | {"table": "float*"}
 
 
 def cuda_step(recurrence: Recurrence, streams: Sequence[str], periods: int) -> tuple[str, Array]:
@@ -48,8 +51,7 @@ def cuda_step(recurrence: Recurrence, streams: Sequence[str], periods: int) -> t
     plain = lowered(recurrence, np.float32, elementary=False)
     listing, table = listed(plain, streams, periods, np.float32)
     body = [
-        f"const {'bool' if op in COMPARISONS + LOGIC else 'float'} v{k} = "
-        + _EXPRESSIONS[op].format(*args)
+        f"const {_TYPES.get(op, 'float')} v{k} = {_EXPRESSIONS[op].format(*args)}"
         for k, (op, args) in enumerate(listing.lines)
     ]
     body += [f"state[{k}] = v{line}" for k, line in enumerate(listing.state)]
@@ -58,7 +60,8 @@ def cuda_step(recurrence: Recurrence, streams: Sequence[str], periods: int) -> t
         f"#define STATES {len(listing.state)}\n#define STREAMS {listing.streams}\n"
         f"#define COLUMNS {listing.columns}\n#define OUTPUTS {len(listing.outputs)}\n"
         "__device__ __forceinline__ void step(\n"
-        "    float* state, const float* stream, const float* known, float* out\n) {\n"
+        "    float* state, const float* stream, const float* known, float* out,\n"
+        "    const float* const* tables = 0\n) {\n"
         + "".join(f"    {line};\n" for line in body)
         + "}\n"
     ), table

@@ -18,7 +18,7 @@ from .recurrence import Listing, Recurrence, listed
 from .._core.checks import Array
 
 # %% auto #0
-__all__ = ['JOB_PATHS', 'Follow', 'Total', 'aligned_empty']
+__all__ = ['JOB_PATHS', 'known_columns', 'addresses', 'Follow', 'Total', 'aligned_empty']
 
 # %% ../../nbs/api/compiler/kernels.ipynb #14a27e75
 class _Rows(NamedTuple):
@@ -60,7 +60,7 @@ def _write(f: Function, values: Sequence[str], place: str, live: str, own: str, 
     f.lines.append(f"call void @llvm.masked.store({operand}, ptr {place}, i32 1, {live})")
 
 
-def _columns(f: Function, listing: Listing, scalar: str, lanes: int, t: str) -> list[str]:
+def known_columns(f: Function, listing: Listing, scalar: str, lanes: int, t: str) -> list[str]:
     row = f.at("%known", scalar, f(f"mul i64 {t}, {listing.columns}"))
     return [f.spread(f.load(row, scalar, k), scalar, lanes) for k in range(listing.columns)]
 
@@ -75,6 +75,7 @@ def _follow_source(
     lanes = processor.register_bytes // np.dtype(dtype).itemsize
     arrays = [[f.load("%arrays", "i64", 3 * k + j) for j in range(3)] for k in range(len(layouts))]
     inputs = listing.streams + len(listing.state)
+    tables = [f.load("%tables", "ptr", k) for k in range(listing.tables)]
 
     def block(first: str, _: list[str]) -> tuple[int, list[str]]:
         left = f(f"sub i64 %paths, {first}")
@@ -92,8 +93,8 @@ def _follow_source(
 
         def period(t: str, state: list[str]) -> tuple[int, list[str]]:
             streams = [read(k, t) for k in range(listing.streams)]
-            columns = _columns(f, listing, own, lanes, t)
-            leaves = {"state": state, "stream": streams, "column": columns}
+            columns = known_columns(f, listing, own, lanes, t)
+            leaves = {"state": state, "stream": streams, "column": columns, "table": tables}
             ((state, outputs),) = write_step(f, listing, dtype, lanes, [leaves])
             for k, rows in enumerate(layouts[inputs:], inputs):
                 values = [outputs.pop(0) for _ in range(1 + rows.paired)]
@@ -105,9 +106,14 @@ def _follow_source(
         return lanes, []
 
     f.repeat(("0", "%paths"), "", [], block)
-    return f.text("ptr %arrays, ptr %known, i64 %periods, i64 %paths")
+    return f.text("ptr %arrays, ptr %tables, ptr %known, i64 %periods, i64 %paths")
 
 # %% ../../nbs/api/compiler/kernels.ipynb #d291dff7
+def addresses(arrays: Sequence[Array]) -> Array:
+    "Where each of `arrays` starts in memory. They must outlive the result."
+    return np.array([array.ctypes.data for array in arrays], np.int64)
+
+
 class Follow:
     "`recurrence` over at most `periods` periods, as a function that records its outputs."
 
@@ -117,7 +123,9 @@ class Follow:
         streams: Sequence[str],
         periods: int,
         dtype: type[np.floating[Any]] = np.float64,
+        tables: Mapping[str, Array] | None = None,  # Those that the recurrence looks up
     ) -> None:
+        self.tables = [np.ascontiguousarray((tables or {})[k], dtype) for k in recurrence.tables]
         self.state, self.dtype = [*recurrence.state], dtype
         self.listing, self.known = listed(lowered(recurrence, dtype), streams, periods, dtype)
 
@@ -143,7 +151,7 @@ class Follow:
             raise ValueError("The arrays do not fit the recurrence.")
         places = np.array([(a.ctypes.data, *a.strides[:2]) for a in arrays], np.int64)
         code = machine_code(_follow_source, self.listing, self.dtype, layouts)
-        code(places, self.known, periods, paths)
+        code(places, addresses(self.tables), self.known, periods, paths)
 
 # %% ../../nbs/api/compiler/kernels.ipynb #2d9a9a22
 JOB_PATHS = 16
@@ -201,7 +209,7 @@ def _total_source(processor: Processor, listing: Listing) -> str:
         tops = [[f.at(table, "float", place) for table in tables] for place in places]
 
         def period(ahead: str, carried: list[str]) -> tuple[int, list[str]]:
-            columns = _columns(f, listing, "float", lanes, f(f"add i64 {firsts[0]}, {ahead}"))
+            columns = known_columns(f, listing, "float", lanes, f(f"add i64 {firsts[0]}, {ahead}"))
             weight = f.spread(f.load("%weights", "float", ahead), "float", lanes)
             down, following = f(f"mul i64 {ahead}, %stride"), []
             soon = f(f"add i64 {down}, {f('mul i64 %stride, 6')}")
@@ -268,7 +276,7 @@ class Total:
             last = (jobs[:, 2] - jobs[:, 0] * stride).max() + (periods - 1) * stride + JOB_PATHS
             if any(last > table.size for table in tables) or len(tables) != self.listing.streams:
                 raise ValueError("The jobs reach beyond the tables.")
-            places = np.array([table.ctypes.data for table in tables], np.int64)
+            places = addresses(tables)
             self.code(
                 sums, jobs, len(jobs), starts, places, stride, self.known, self.weights, periods
             )

@@ -33,6 +33,19 @@ _INSTRUCTIONS = {
     "logical_or": ["or {M} {0}, {1}"],
     "logical_not": ["xor {M} {0}, splat (i1 true)"],
     "where": ["select {M} {0}, {V} {1}, {V} {2}"],
+    "take": [
+        "fptosi {V} {1} to {J}",
+        "getelementptr {S}, ptr {0}, {J} {_}",
+        "call {V} @llvm.masked.gather({P} {_}, i32 4, {M} splat (i1 true), {V} poison)",
+    ],
+    "take_one": [  # Where every lane has the same place
+        "extractelement {V} {1}, i32 0",
+        "fptosi {S} {_} to i64",
+        "getelementptr {S}, ptr {0}, i64 {_}",
+        "load {S}, ptr {_}",
+        "insertelement {V} poison, {S} {_}, i32 0",
+        "shufflevector {V} {_}, {V} poison, {J} zeroinitializer",
+    ],
     "as_exponent": ["bitcast {V} {0} to {I}", "shl {I} {_}, {shift}", "bitcast {I} {_} to {V}"],
     "exponent": [
         "bitcast {V} {0} to {I}",
@@ -131,7 +144,7 @@ def write_step(
     listing: Listing,
     dtype: type[np.floating[Any]],
     lanes: int,
-    copies: Sequence[Mapping[str, Sequence[str]]],  # Vectors for `state`, `stream` and `column`
+    copies: Sequence[Mapping[str, Sequence[str]]],  # The values of each kind of leaf
 ) -> list[tuple[list[str], list[str]]]:
     "Add one period to `function`; returns each copy's next state and outputs."
     kind = np.finfo(dtype)
@@ -143,7 +156,8 @@ def write_step(
         "one": bias << kind.nmant,
     }
     words = {name: f"splat ({word} {number})" for name, number in bits.items()}
-    words |= {key: f"<{lanes} x {of}>" for key, of in [("V", scalar), ("I", word), ("M", "i1")]}
+    kinds = {"V": scalar, "I": word, "J": "i32", "M": "i1", "P": "ptr"}
+    words |= {key: f"<{lanes} x {of}>" for key, of in kinds.items()} | {"S": scalar}
     words["fuse"] = "contract arcp" if kind.bits == 32 else ""
     literals = {"literal": ["zeroinitializer", f"splat ({scalar} 1.0)"]}
     results: list[list[str]] = [[] for _ in copies]

@@ -17,20 +17,31 @@ from .tracing import Value, apply, as_value, ordered, replay, variable
 from .._core.checks import Array
 
 # %% auto #0
-__all__ = ['LEAVES', 'tangent_name', 'Recurrence', 'Listing', 'listed']
+__all__ = ['LEAVES', 'tangent_name', 'look_up', 'Recurrence', 'Listing', 'listed']
 
-# %% ../../nbs/api/compiler/recurrence.ipynb #d72345f7
+# %% ../../nbs/api/compiler/recurrence.ipynb #a826604a
 def tangent_name(name: str, direction: str) -> str:
     "The name of the tangent of the state or output `name`."
     return f"d[{name}]/d[{direction}]"
 
 
+def look_up(table: str, place: Value) -> Value:
+    "The entry at `place` of the flat array named `table`. Compiled code does not check the place."
+    return apply("take", variable(table), place)
+
+# %% ../../nbs/api/compiler/recurrence.ipynb #d72345f7
 @dataclass(frozen=True, eq=False)
 class Recurrence:
     "The next value of each variable in `state`, and the `outputs` of one period."
 
     state: Mapping[str, Value]
     outputs: Mapping[str, Value]
+
+    @property
+    def tables(self) -> list[str]:
+        "The names of the tables that it looks up, in order."
+        nodes = ordered([*self.state.values(), *self.outputs.values()])
+        return sorted({value.args[0].name for value in nodes if value.op == "take"})
 
     def reached_from(self, moved: Iterable[str]) -> list[str]:
         "The state variables that come to move when those in `moved` do."
@@ -89,8 +100,12 @@ class Listing(NamedTuple):
     streams: int
     columns: int
 
+    @property
+    def tables(self) -> int:
+        return sum(op == "table" for op, _ in self.lines)
 
-LEAVES = ("state", "stream", "column", "literal")  # Their one argument is a position, or 0 or 1
+
+LEAVES = ("state", "stream", "table", "column", "literal")  # Their argument: a position, or 0 or 1
 
 
 def listed(
@@ -103,6 +118,7 @@ def listed(
     lines: dict[tuple[str, tuple[int, ...]], int] = {}
     columns: dict[bytes, int] = {}
     places = {name: ("stream", k) for k, name in enumerate(streams)}
+    places |= {name: ("table", k) for k, name in enumerate(recurrence.tables)}
     places |= {name: ("state", k) for k, name in enumerate(recurrence.state)}
 
     def line(op: str, *args: int) -> int:
