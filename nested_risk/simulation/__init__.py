@@ -1,4 +1,4 @@
-"""Markets, variable annuities, their delta hedge, and the grid solver."""
+"""Markets, variable annuities and books of them, their hedge, and the grid solver."""
 
 from .contracts import (
     GMMB,
@@ -16,6 +16,10 @@ from .hedging import HedgedAnnuity
 from .markets import (
     AcademyGenerator,
     BlackScholes,
+    BondFund,
+    Economy,
+    Heston,
+    HullWhite,
     LevyMarket,
     Market,
     RegimeSwitching,
@@ -29,9 +33,13 @@ __all__ = [
     "GMWB",
     "AcademyGenerator",
     "BlackScholes",
+    "BondFund",
     "DynamicLapse",
+    "Economy",
     "GridSolution",
     "HedgedAnnuity",
+    "Heston",
+    "HullWhite",
     "ImprovementScale",
     "LevyMarket",
     "Market",

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,7 @@ class _Paths:
 
     prices: Array  # Of the first index
     regimes: Array | None
-    indices: Mapping[str, Array]
+    indices: Mapping[str, Array] = field(init=False)
     yields: Mapping[float, Array]
     variances: Mapping[str, Array]
 

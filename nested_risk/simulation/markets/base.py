@@ -17,7 +17,7 @@ from ..._core.streams import Seed, as_seed, stream
 from ..scenarios import Scenarios
 
 # %% auto #0
-__all__ = ['PER_PERIOD', 'RATE', 'Market', 'checked_table']
+__all__ = ['OUTER_BLOCK', 'PER_PERIOD', 'RATE', 'Market', 'outer_blocks', 'checked_table']
 
 # %% ../../../nbs/api/simulation/markets/base.ipynb #9d592f4b
 class Market(ABC):
@@ -58,24 +58,38 @@ class Market(ABC):
         "What the hedger believes at each date, of shape (scenario, period, regime)."
         return np.ones((len(scenarios), scenarios.periods, 1))
 
-    def scenarios(self, n: int, periods: int, seed: Seed = None, spot: float = 1.0) -> Scenarios:
-        "`n` real-world scenarios that start at `spot`."
-        n, periods = (
-            as_count("n", n, at_most=MOST_SCENARIOS),
-            as_count("periods", periods, at_most=MOST_PERIODS),
-        )
-        seed = as_seed(seed)
-        require_memory(9, n=n, periods=periods + 1)
+    def scenarios(
+        self,
+        n: int,  # The number of scenarios
+        periods: int,  # The number of periods in each
+        seed: Seed = None,
+        spot: float = 1.0,  # The level at which the index starts
+    ) -> Scenarios:
+        "Real-world scenarios. More scenarios with the same seed extend fewer."
+        n, periods, blocks = outer_blocks(n, periods, seed, bytes_each=9)
         prices = np.full((n, periods + 1), as_number("spot", spot, above=0))
         regimes = np.empty((n, periods), np.int8) if len(self.initial) > 1 else None
-        for block, rows in enumerate(slices(n, 1024)):
-            # Whole blocks are drawn, so that more scenarios extend fewer.
-            log_returns, states = self.draw_log_returns(1024, periods, stream(seed, "outer", block))
+        for rows, rng in blocks:
+            log_returns, states = self.draw_log_returns(OUTER_BLOCK, periods, rng)
             size = rows.stop - rows.start
             prices[rows, 1:] *= np.exp(log_returns[:size].cumsum(axis=1))
             if regimes is not None and states is not None:
                 regimes[rows] = states[:size]
         return Scenarios(prices, regimes)
+
+# %% ../../../nbs/api/simulation/markets/base.ipynb #e3bfd591
+OUTER_BLOCK = 1024
+
+
+def outer_blocks(
+    n: int, periods: int, seed: Seed, bytes_each: int
+) -> tuple[int, int, list[tuple[slice, np.random.Generator]]]:
+    "`n` and `periods`, checked, and the rows and the generator of each block."
+    n = as_count("n", n, at_most=MOST_SCENARIOS)
+    periods, seed = as_count("periods", periods, at_most=MOST_PERIODS), as_seed(seed)
+    require_memory(bytes_each, n=n, periods=periods + 1)
+    blocks = enumerate(slices(n, OUTER_BLOCK))
+    return n, periods, [(rows, stream(seed, "outer", block)) for block, rows in blocks]
 
 # %% ../../../nbs/api/simulation/markets/base.ipynb #81dd1b43
 def checked_table(market: Market, periods: int, n_paths: int, rng: np.random.Generator) -> Array:

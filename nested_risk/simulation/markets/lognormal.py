@@ -168,14 +168,18 @@ class RegimeSwitching(_Lognormal):
     def spreads(self) -> Array:
         return np.array(self.volatilities)
 
+    def _regimes(self, uniforms: Array, volatile: Array) -> Array:
+        "The regimes for a row of `uniforms` a period, where the first is 1 with chance `volatile`."
+        regimes, to_volatile = [], self.transition[:, 1]
+        for row in uniforms:
+            regimes.append((row < volatile).view(np.int8))
+            volatile = to_volatile.take(regimes[-1])
+        return np.array(regimes)
+
     def draw_log_returns(
         self, n: int, periods: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        regimes = np.empty((periods, n), np.int8)
-        volatile, to_volatile = self.initial[1], self.transition[:, 1]
-        for t, uniforms in enumerate(rng.random((periods, n))):
-            regimes[t] = uniforms < volatile
-            volatile = to_volatile[regimes[t]]
+        regimes = self._regimes(rng.random((periods, n)), self.initial[1])
         shocks = rng.standard_normal((n, periods))
         return np.array(self.means)[regimes.T] + self.spreads[regimes.T] * shocks, regimes.T
 
