@@ -109,7 +109,8 @@ def _predicted(model: DeltaNet, block: Followed) -> Array:
             f"problem has {found} state variables and factors; this DeltaNet knows {known}. "
             "Train a new one."
         )
-    states, factors = (part.T.reshape(-1, dates * size) for part in (block.states, block.factors))
+    states, apart = block.states.T.reshape(-1, dates * size), block.factors.ndim == 4
+    factors = block.factors.T.reshape(-1, block.factors.shape[2], dates * size)
     (mean, spread), layers = (
         arrays["inputs"][..., None].astype(states.dtype),
         _layers(model, arrays),
@@ -117,10 +118,12 @@ def _predicted(model: DeltaNet, block: Followed) -> Array:
 
     def of_chunk(columns: slice) -> Array:
         values = activations(layers, (states[:, columns] - mean) / spread, "tanh" not in arrays)
-        return mixed(values[-1], factors[:, columns].astype(np.float32, copy=False))
+        parts = factors[..., columns].astype(np.float32, copy=False)
+        return np.vstack([mixed(values[-1], part) for part in parts])
 
     outputs = np.hstack([*thread_map(of_chunk, slices(dates * size, 4096))])
-    return outputs.reshape(*arrays["labels"].shape, dates, size).T * arrays["labels"]
+    instruments = (len(outputs),) if apart else arrays["labels"].shape
+    return outputs.reshape(*instruments, dates, size).T * arrays["labels"]
 
 # %% ../../nbs/api/metamodels/deltanet.ipynb #484423cc
 @dataclass(eq=False)
@@ -169,7 +172,10 @@ class DeltaNet(Settings):
             )
         labels = labelled(problem, scenarios, deltas, dates, self.max_labels, as_seed(self.seed))
         arrays = _fitted(self, *labels, len(deltas))
-        arrays["labels"] = arrays["labels"].reshape(deltas.shape[2:])
+        shared = arrays["labels"].size < math.prod(
+            deltas.shape[2:]
+        )  # One scale for all instruments
+        arrays["labels"] = arrays["labels"].reshape(() if shared else deltas.shape[2:])
         self._arrays, self.trained_on = arrays, None
         return self
 

@@ -5,6 +5,7 @@
 # %% ../../nbs/api/metamodels/labels.ipynb #4768366f
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -24,8 +25,8 @@ class Followed(NamedTuple):
     "A block of scenarios, as a problem shows it."
 
     states: Array  # (scenario, date, variable)
-    factors: Array  # (scenario, date, factor)
-    weights: Array | None  # (scenario, date)
+    factors: Array  # (scenario, date, factor), or (scenario, date, factor, instrument)
+    weights: Array | None  # (scenario, date), or with that instrument too
     losses: Callable[[Array], Any]  # Of the deltas
 
 
@@ -43,13 +44,13 @@ def _one_by_one(problem: Any, weighted: bool, block: Any) -> Followed:
     if weighted and hasattr(problem, "delta_weights"):
         name = "problem.delta_weights(scenarios)"
         weights = as_array(name, problem.delta_weights(block))
-        if weights.shape != (shape := states.shape[:2]):
+        if weights.shape != (shape := states.shape[:2] + factors.shape[3:]):
             raise ValueError(
                 f"{name} must have shape {shape}, one a scenario and date, got {weights.shape}."
             )
         hint = "Give the size of a move, unsigned."
         refuse_where(weights < 0, name, weights, "be at least 0", hint)
-    factors = factors.reshape(*states.shape[:2], -1)
+    factors = factors[..., None] if factors.ndim == 2 else factors
     return Followed(states, factors, weights, lambda held: problem.losses_from_deltas(block, held))
 
 
@@ -67,7 +68,8 @@ def each_block(
     def task(rows: slice) -> Output:
         return work(Followed(*follow(take(scenarios, rows))), rows)
 
-    return (thread_map if quick else map)(task, slices(len(scenarios), 504 if quick else 2048))
+    blocks = slices(len(scenarios), getattr(follow, "block", 504) if quick else 2048)
+    return (thread_map if quick else map)(task, blocks)
 
 # %% ../../nbs/api/metamodels/labels.ipynb #e9b51d2f
 def labelled(
@@ -82,22 +84,23 @@ def labelled(
             raise ValueError(
                 f"deltas have {noisy.shape[1]} dates and states have {count}. They must agree."
             )
-        row, column = np.nonzero(stream(seed, "labels", rows.start).random(noisy.shape[:2]) < share)
+        targets, apart = noisy.reshape(*noisy.shape[:2], -1), block.factors.shape[3:]
+        if apart not in ((), targets.shape[2:]):
+            raise ValueError(
+                f"deltas have {targets.shape[2]} instruments and problem.delta_factors has "
+                f"{apart[0]}. They must agree."
+            )
+        lots = stream(seed, "labels", rows.start).random(noisy.shape[:2] + apart)
+        row, column, *instrument = np.nonzero(lots < share / math.prod(apart))
         date = column if dates is None else as_dates(dates[rows], len(noisy), count)[row, column]
-        factors = block.factors[row, date]
+        factors = block.factors[row, date, :, *instrument]
         size = np.abs(factors).sum(axis=1)
-        weights = (
-            1 / np.where(size > 0, size, np.inf)
-            if block.weights is None
-            else block.weights[row, date]
-        )
-        targets = noisy.reshape(*noisy.shape[:2], -1)[row, column]
-        parts = (
-            block.states[row, date].T,
-            factors.T * weights,
-            targets.T * weights,
-            rows.start + row,
-        )
+        weights = 1 / np.where(size > 0, size, np.inf)
+        if block.weights is not None:
+            weights = block.weights[row, date, *instrument]
+        weighted = (factors.T * weights).astype(factors.dtype)
+        wanted = np.atleast_2d(targets[row, column, *instrument].T)
+        parts = block.states[row, date].T, weighted, wanted * weights, rows.start + row
         return [part[..., size * weights > 0] for part in parts]
 
     blocks = zip(*each_block(problem, scenarios, of_block, weighted=True), strict=True)

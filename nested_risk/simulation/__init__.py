@@ -3,6 +3,7 @@
 from .contracts import (
     GMMB,
     GMWB,
+    Book,
     DynamicLapse,
     ImprovementScale,
     MortalityTable,
@@ -12,6 +13,7 @@ from .contracts import (
     synthetic_policies,
 )
 from .grid import GridSolution
+from .hedge import Hedge
 from .hedging import HedgedAnnuity
 from .markets import (
     AcademyGenerator,
@@ -34,9 +36,11 @@ __all__ = [
     "AcademyGenerator",
     "BlackScholes",
     "BondFund",
+    "Book",
     "DynamicLapse",
     "Economy",
     "GridSolution",
+    "Hedge",
     "HedgedAnnuity",
     "Heston",
     "HullWhite",

@@ -19,6 +19,7 @@ from .._core.parallel import compiled
 from .contracts.guarantees import Contract, has_built_in_rules, overridden
 from .contracts.rider import Rider
 from .contracts.rules import Rules
+from .hedge import Accounts
 from .ledger import Bookkeeper, Ledger
 from .markets import Market
 from .scenarios import Scenarios
@@ -105,6 +106,7 @@ class GridSolution(Summarised):
     first: int
     spacing: float
     continuation: Array
+    accounts: Accounts | None = None  # How often the hedge trades, its costs, and the kind of loss
 
     def _at(self, dates: slice, ratios: Array, beliefs: Array) -> tuple[Array, Array]:
         "Value per unit of guarantee and its slope, at `ratios` of shape (date, point)."
@@ -160,13 +162,13 @@ class GridSolution(Summarised):
 
     def deltas(self, scenarios: Scenarios | ArrayLike) -> Array:
         "True deltas, of shape (scenarios, periods)."
-        return Bookkeeper(self.contract, self.market).by_blocks(
+        return Bookkeeper(self.contract, self.market, self.accounts).by_blocks(
             scenarios, lambda ledger, _: self._deltas(ledger)
         )
 
     def losses(self, scenarios: Scenarios | ArrayLike) -> Array:
         "True hedged losses, one a scenario."
-        return Bookkeeper(self.contract, self.market).by_blocks(
+        return Bookkeeper(self.contract, self.market, self.accounts).by_blocks(
             scenarios, lambda ledger, _: ledger.losses(self._deltas(ledger))
         )
 

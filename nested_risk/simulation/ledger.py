@@ -5,8 +5,11 @@
 # %% ../../nbs/api/simulation/ledger.ipynb #07a6f09e
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -14,16 +17,21 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._compiler.kernels import Follow
 from .._compiler.recurrence import Recurrence
 from .._compiler.tracing import known, variable
-from .._core.checks import Array, refuse_where
+from .._core.checks import Array
 from .._core.parallel import keep_freed_memory, slices, thread_map
+from .backdrop import Backdrop, matched
+from .contracts.book import Book
 from .contracts.guarantees import Contract, has_built_in_rules
+from .contracts.policies import WEIGHT, is_weight
 from .contracts.rider import Rider
-from .contracts.rules import GROWTH, Rules
+from .contracts.rules import GROWTH, Rules, weights_of
+from .hedge import Accounts
 from .markets import Market
+from .markets.economy import Economy, as_economy
 from .scenarios import Scenarios
 
 # %% auto #0
-__all__ = ['Ledger', 'Bookkeeper', 'as_scenarios', 'finite']
+__all__ = ['Kept', 'Ledger', 'Keeper', 'finite', 'Bookkeeper']
 
 # %% ../../nbs/api/simulation/ledger.ipynb #41760b20
 @dataclass(frozen=True)
@@ -35,11 +43,76 @@ class Ledger:
     exposure: Array  # Delta for each unit of slope; zero where there is nothing to hedge
     carry: Array  # Loss for each unit of delta
     cash: Array  # Outgo at the end of the period
-    unhedged: Array  # Its discounted sum, one a scenario
+    unhedged: Array  # The loss with no hedge, one a scenario
+    prices: Array  # Of the index, at the start of the period
+    settle: Callable[[Array], Array] | None  # From deltas to losses, for other `Accounts`
 
     def losses(self, deltas: Array) -> Array:
         "The loss of each scenario when it is hedged with `deltas`."
+        if self.settle is not None:
+            return self.settle(deltas)
         return np.asarray(np.einsum("mt,mt->m", deltas, self.carry) + self.unhedged)
+
+# %% ../../nbs/api/simulation/ledger.ipynb #5bc9598e
+Kept = TypeVar("Kept")
+
+
+class Keeper(ABC, Generic[Kept]):
+    "Follows `contract` along scenarios, a block at a time."
+
+    block = 504  # Scenarios
+
+    def __init__(self, contract: Rider | Book, economy: Economy, accounts: Accounts) -> None:
+        self.contract, self.economy, self.accounts = contract, economy, accounts
+
+    @abstractmethod
+    def ledger(self, scenarios: Scenarios) -> Kept:
+        "The ledger of `scenarios`, which are prepared."
+
+    def prepare(self, scenarios: Scenarios | ArrayLike) -> Scenarios:
+        "`scenarios`, or an array of prices, checked and cut to the contract's term."
+        if isinstance(contract := self.contract, Book):
+            table = contract.policies
+            held = [k.removeprefix(WEIGHT) for k in table if is_weight(k) and table[k].any()]
+        else:
+            held = [*(weights_of(contract) or ())]
+        return matched(self.economy, scenarios, int(contract.periods), held)
+
+    def by_blocks(
+        self,
+        scenarios: Scenarios | ArrayLike,
+        compute: Callable[[Kept, slice], Array],  # Gets a block's ledger and its rows
+        dtype: DTypeLike = np.float64,
+        threaded: bool = True,  # False where `compute` uses all the cores itself
+    ) -> Array:
+        "The results of `compute` on each block of scenarios, stacked."
+        checked, stacked = self.prepare(scenarios), np.empty(0)
+        blocks = slices(len(checked), self.block if threaded else 2040)
+
+        def block(rows: slice) -> Array:
+            with np.errstate(over="ignore", invalid="ignore"):
+                part = compute(self.ledger(checked[rows]), rows)
+            return finite(part, self.contract, rows.start)
+
+        parts = (thread_map if threaded and len(blocks) > 1 else map)(block, blocks)
+        for rows, part in zip(blocks, parts, strict=True):
+            if rows.start == 0:
+                stacked = np.empty((len(checked), *part.shape[1:]), dtype)
+            stacked[rows] = part
+        return stacked
+
+# %% ../../nbs/api/simulation/ledger.ipynb #71d80776
+def finite(values: Array, rider: object, first: int | None = None) -> Array:
+    "`values`, unless one is NaN or infinite. Its rows are the scenarios from `first` on."
+    if not (sound := np.isfinite(values)).all():
+        where = "" if first is None else f" in scenario {first + np.argwhere(~sound)[0, 0]}"
+        raise ValueError(
+            f"The values of {type(rider).__name__} overflow or are undefined{where}. Check that "
+            "the prices and the market's parameters are per period, and that its step never "
+            "divides by zero or takes the root or logarithm of a negative number, also when the "
+            "fund is empty."
+        )
+    return values
 
 # %% ../../nbs/api/simulation/ledger.ipynb #bae69169
 def _with_books(rider: Rider, rules: Rules, discount: Array) -> Recurrence:
@@ -57,10 +130,11 @@ def _with_books(rider: Rider, rules: Rules, discount: Array) -> Recurrence:
     return Recurrence(rules.step.state, outputs).given({GROWTH: after / price})
 
 
-class Bookkeeper:
+class Bookkeeper(Keeper[Ledger]):
     "Follows `rider` along scenarios of `market`."
 
-    def __init__(self, rider: Rider, market: Market) -> None:
+    def __init__(self, rider: Rider, market: Market, accounts: Accounts | None = None) -> None:
+        super().__init__(rider, as_economy(market), accounts or Accounts())
         self.rider, self.market, self.rules = rider, market, Rules.of(rider, market.rate)
         self.discount = np.exp(-market.rate * np.arange(self.rules.periods + 1))
         step = _with_books(rider, self.rules, self.discount)
@@ -68,63 +142,25 @@ class Bookkeeper:
         keep_freed_memory()
 
     def ledger(self, scenarios: Scenarios) -> Ledger:
-        "The ledger of `scenarios`, which have the rider's term."
+        if scenarios.yields:
+            raise ValueError(
+                "scenarios carry yields, and the grid knows only the market's constant rate. Pass "
+                "Scenarios(scenarios.prices) to leave them out, or simulate with problem.losses."
+            )
         prices, start = scenarios.prices.T.copy(), self.rules.start
         records = np.empty((3 + len(start), scenarios.periods, len(scenarios)))
         self._follow(start, [prices[:-1], prices[1:]], [*records])
         exposure, carry, cash, *state = records.transpose(0, 2, 1)
+        settle = None
+        if self.accounts != Accounts():
+            settle = partial(self.accounts.losses, Backdrop(self.economy, scenarios), cash)
         return Ledger(
             dict(zip(start, state, strict=True)),
             self.market.regime_probabilities(scenarios),
             exposure,
             carry,
             cash,
-            np.einsum("mt,t->m", cash, self.discount[1:]),
+            settle() if settle else np.einsum("mt,t->m", cash, self.discount[1:]),
+            scenarios.prices[:, :-1],
+            settle,
         )
-
-    def by_blocks(
-        self,
-        scenarios: Scenarios | ArrayLike,
-        compute: Callable[[Ledger, slice], Array],  # Gets a block's ledger and its rows
-        dtype: DTypeLike = np.float64,
-        threaded: bool = True,  # False where `compute` uses all the cores itself
-    ) -> Array:
-        "The results of `compute` on each block of scenarios, stacked."
-        checked, stacked = as_scenarios(self.rider, self.market, scenarios), np.empty(0)
-        blocks = slices(len(checked), 504 if threaded else 2040)
-
-        def block(rows: slice) -> Array:
-            with np.errstate(over="ignore", invalid="ignore"):
-                part = compute(self.ledger(checked[rows]), rows)
-            return finite(part, self.rider, rows.start)
-
-        for rows, part in zip(
-            blocks, (thread_map if threaded else map)(block, blocks), strict=True
-        ):
-            if rows.start == 0:
-                stacked = np.empty((len(checked), *part.shape[1:]), dtype)
-            stacked[rows] = part
-        return stacked
-
-# %% ../../nbs/api/simulation/ledger.ipynb #71d80776
-def as_scenarios(rider: Rider, market: Market, scenarios: Scenarios | ArrayLike) -> Scenarios:
-    "`scenarios`, or an array of prices, checked and cut to the rider's term."
-    whole = scenarios if isinstance(scenarios, Scenarios) else Scenarios(scenarios)
-    cut = whole.cut(int(rider.periods))
-    if cut.regimes is not None and (count := len(market.initial)) > 1:
-        hint = "Number them from 0."
-        refuse_where(cut.regimes >= count, "regimes", cut.regimes, f"be below {count}", hint)
-    return cut
-
-
-def finite(values: Array, rider: Rider, first: int | None = None) -> Array:
-    "`values`, unless one is NaN or infinite. Its rows are the scenarios from `first` on."
-    if not (sound := np.isfinite(values)).all():
-        where = "" if first is None else f" in scenario {first + np.argwhere(~sound)[0, 0]}"
-        raise ValueError(
-            f"The values of {type(rider).__name__} overflow or are undefined{where}. Check that "
-            "the prices and the market's parameters are per period, and that its step never "
-            "divides by zero or takes the root or logarithm of a negative number, also when the "
-            "fund is empty."
-        )
-    return values

@@ -175,7 +175,7 @@ class Scenarios(_Paths):
         )
 
     def __getitem__(self, rows: Any) -> Scenarios:
-        chosen = [rows] if isinstance(rows, int | np.integer) else rows
+        chosen: Any = [rows] if isinstance(rows, int | np.integer) else rows
         part = self._part(lambda values: values[chosen], chosen)
         if part.prices.ndim != 2 or part.prices.size == 0 or part.periods == 0:
             _as_prices("prices", part.prices)  # Which says what is wrong

@@ -5,34 +5,36 @@
 # %% ../../nbs/api/simulation/states.ipynb #a3517fa3
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from .._core.checks import Array
+from .backdrop import Backdrop
 from .contracts.guarantees import Contract, has_built_in_rules
-from .ledger import Bookkeeper, Ledger
-from .markets import Market
+from .contracts.rider import Rider
+from .contracts.rules import Rules
 
 # %% auto #0
-__all__ = ['learning_states', 'learning_factors']
+__all__ = ['rider_states', 'market_states', 'rider_amounts', 'stacked']
 
 # %% ../../nbs/api/simulation/states.ipynb #218fd82f
-def _time_and_cover(market: Market, periods: int, *ratios: Array) -> list[Array]:
+def _time_and_cover(spread: float, periods: int, *ratios: Array) -> list[Array]:
     remaining = periods - np.arange(periods)
-    wander = (market.spreads.mean() * np.sqrt(remaining)).astype(np.float32)
+    wander = (spread * np.sqrt(remaining)).astype(np.float32)
     columns = [np.sqrt(remaining / periods, dtype=np.float32)]
     for cover in (np.log(ratio, dtype=np.float32) for ratio in ratios):
         columns += [np.tanh(cover / 2), np.tanh(cover / wander)]
     return columns
 
-# %% ../../nbs/api/simulation/states.ipynb #db2d244f
-def _built_in_states(contract: Contract, market: Market, ledger: Ledger) -> list[Array]:
+# %% ../../nbs/api/simulation/states.ipynb #2d351369
+def _built_in_cover(contract: Contract, state: Mapping[str, Array]) -> tuple[Array, Array]:
     dates = np.arange(contract.periods)
-    invested = contract.invested(dates, ledger.state["fund"] / ledger.state["base"])
+    invested = contract.invested(dates, state["fund"] / state["base"])
     owed = contract.withdrawal * (contract.periods - dates) + contract.pays_at_maturity
-    cover = np.maximum(invested, 1e-6) / np.where(owed > 0, owed, 1)
-    return [np.minimum(invested, 2), *_time_and_cover(market, contract.periods, cover)]
+    return invested, np.maximum(invested, 1e-6) / np.where(owed > 0, owed, 1)
 
-# %% ../../nbs/api/simulation/states.ipynb #41721ad8
+# %% ../../nbs/api/simulation/states.ipynb #383549c0
 def _waits(values: Array) -> Array:
     "For each period, the root of the wait until `values` is next nonzero, over the longest."
     dates = np.arange(len(values))
@@ -41,43 +43,61 @@ def _waits(values: Array) -> Array:
     return np.sqrt(waits / waits.max())
 
 
-def _any_states(keeper: Bookkeeper, ledger: Ledger) -> list[Array]:
-    rules, state = keeper.rules, ledger.state
+def _amounts(rules: Rules) -> list[str]:
+    "The variables that may be a guarantee."
     first = rules.start["fund"] or 1.0
-    others = {name: float(x) for name, x in rules.start.items() if name != "fund"}
-    amounts = [name for name, x in others.items() if first / 100 < x < first * 100]
+    return [k for k, x in rules.start.items() if k != "fund" and first / 100 < x < first * 100]
+
+
+def _any_cover(rules: Rules, state: Mapping[str, Array]) -> tuple[list[Array], list[Array]]:
+    "The fund over each thing that it may have to cover, and the other columns."
+    first, amounts = rules.start["fund"] or 1.0, _amounts(rules)
     fund, *bases = (np.maximum(state[name], 1e-6 * first) for name in ["fund", *amounts])
-    columns = _time_and_cover(keeper.market, rules.periods, *(fund / b for b in [first, *bases]))
-    columns += [np.arcsinh(state[k] / (abs(x) or 1)) for k, x in others.items() if k not in amounts]
+    others = {k: float(x) for k, x in rules.start.items() if k not in ["fund", *amounts]}
+    columns = [np.arcsinh(state[k] / (abs(x) or 1)) for k, x in others.items()]
     patterns = {tuple(values != 0): values for values in rules.schedule.values()}.values()
-    return columns + [
-        _waits(events) for events in patterns if events[:-1].any() and not events.all()
-    ]
+    columns += [_waits(events) for events in patterns if events[:-1].any() and not events.all()]
+    return [fund / base for base in [first, *bases]], columns
+
+# %% ../../nbs/api/simulation/states.ipynb #988a13ba
+def rider_states(
+    rider: Rider,
+    rules: Rules,
+    state: Mapping[str, Array],
+    spread: float,  # The standard deviation of the fund's log return over a period
+    backdrop: Backdrop | None = None,
+) -> list[Array]:
+    "What the slope depends on in the contract, as columns that broadcast to (scenario, date)."
+    if isinstance(rider, Contract) and has_built_in_rules(rider):
+        invested, cover = _built_in_cover(rider, state)
+        before, covers, after = [np.minimum(invested, 2)], [cover], list[Array]()
+    else:
+        before, (covers, after) = [], _any_cover(rules, state)
+    if backdrop is not None and backdrop.scenarios.yields:
+        left = backdrop.period * np.arange(rules.periods, -1, -1)
+        covers.append(covers[-1] / backdrop.bond_prices(left)[:, :-1])
+    return [*before, *_time_and_cover(spread, rules.periods, *covers), *after]
 
 
-def _stacked(columns: list[Array], ledger: Ledger, dtype: type) -> Array:
-    "`columns` along a last axis, each laid out in memory as the ledger is."
-    stack: Array = np.empty((*ledger.exposure.shape, len(columns)), dtype, order="F")
+def market_states(backdrop: Backdrop) -> list[Array]:
+    "What it depends on in the market."
+    columns = [np.sqrt(values) for values in backdrop.state.values()]
+    maturities = (1, 10) if backdrop.scenarios.yields else ()
+    return columns + [np.log(backdrop.bond_prices(years)[:, :-1]) for years in maturities]
+
+
+def rider_amounts(rider: Rider, rules: Rules, state: Mapping[str, Array]) -> tuple[Array, Array]:
+    "The money to which a delta is in proportion, and that to which rho is."
+    if isinstance(rider, Contract) and has_built_in_rules(rider):
+        invested = state["fund"] * (_built_in_cover(rider, state)[0] > 0)
+        return invested * state["in_force"], state["base"] * state["in_force"]
+    amounts = [np.abs(state[name]) for name in ["fund", *_amounts(rules)]]
+    return state["fund"], sum(amounts, np.array(rules.start["fund"] or 1.0)) / (len(amounts) + 1)
+
+
+def stacked(columns: list[Array], shape: tuple[int, ...], dtype: type) -> Array:
+    "`columns` along a last axis, each laid out in memory as a ledger is."
+    stack: Array = np.empty((*shape, len(columns)), dtype, order="F")
     for k, column in enumerate(columns):
         stack[..., k] = column
     return stack
-
-
-def learning_states(keeper: Bookkeeper, ledger: Ledger) -> Array:
-    "What the slope depends on within a regime, of shape (scenario, date, column)."
-    if isinstance(rider := keeper.rider, Contract) and has_built_in_rules(rider):
-        columns = _built_in_states(rider, keeper.market, ledger)
-    else:
-        columns = _any_states(keeper, ledger)
-    return _stacked(columns, ledger, np.float32)
-
-
-def learning_factors(keeper: Bookkeeper, ledger: Ledger) -> Array:
-    "Delta for each unit of each regime's slope, of shape (scenario, date, regime)."
-    share = ledger.state["in_force"] if has_built_in_rules(keeper.rider) else 1.0
-    exposure = ledger.exposure * share
-    return _stacked(
-        [np.multiply(exposure, p, order="F") for p in ledger.beliefs.transpose(2, 0, 1)],
-        ledger,
-        float,
-    )

@@ -1,5 +1,6 @@
 """The rider interface, the built-in guarantees, and lapse."""
 
+from .book import Book
 from .guarantees import GMMB, GMWB, Contract, ContractPath
 from .lapse import DynamicLapse, StaticLapse
 from .mortality import ImprovementScale, MortalityTable
@@ -10,6 +11,7 @@ from .synthetic import synthetic_policies
 __all__ = [
     "GMMB",
     "GMWB",
+    "Book",
     "Contract",
     "ContractPath",
     "DynamicLapse",

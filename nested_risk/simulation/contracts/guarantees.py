@@ -22,7 +22,7 @@ from .rider import Rider
 from .rules import GROWTH, Rules
 
 # %% auto #0
-__all__ = ['ContractPath', 'Contract', 'overridden', 'has_built_in_rules', 'GMWB', 'GMMB']
+__all__ = ['ContractPath', 'Contract', 'overridden', 'refuse_changed_lapse', 'has_built_in_rules', 'GMWB', 'GMMB']
 
 # %% ../../../nbs/api/simulation/contracts/guarantees.ipynb #87553a38
 class _Guarantee(Rider):
@@ -102,15 +102,14 @@ class Contract(_Guarantee):
             )
         if self.mortality is not None:
             set_field(self, "mortality", as_rates("mortality", self.mortality))
-        lapse = 0.0 if self.lapse is None else self.lapse.rates
+        lapse = self.lapse or StaticLapse(0)
         deaths = 0.0 if self.mortality is None else self.mortality
-        set_field(self, "lapse_rates", each_period("lapse", lapse, self.periods))
+        set_field(self, "lapse_rates", lapse.monthly(np.arange(self.periods)))
         set_field(self, "survival", 1 - each_period("mortality", deaths, self.periods))
 
     def _check(self) -> None:
         _refuse_overrides(self, Contract, "step", "stay", "invested", "settle", "project")
-        if isinstance(self.lapse, DynamicLapse):
-            _refuse_overrides(self.lapse, DynamicLapse, "factor", "multiplier")
+        refuse_changed_lapse(self.lapse)
 
     def stay(self, t: int, ratio: Array) -> tuple[Any, Any]:
         "The share of policies at date `t` that reach the next, and its derivative in `ratio`."
@@ -151,6 +150,12 @@ def _refuse_overrides(model: object, owner: type, remedy: str, *methods: str) ->
             f"{type(model).__name__} overrides {changed}, which the simulation would not follow. "
             f"Put the new rule in `{remedy}` instead, or write a Rider of your own."
         )
+
+
+def refuse_changed_lapse(lapse: object) -> None:
+    "Refuse a dynamic lapse model whose own rule would be passed over."
+    if isinstance(lapse, DynamicLapse):
+        _refuse_overrides(lapse, DynamicLapse, "factor", "multiplier")
 
 
 def has_built_in_rules(rider: Rider) -> bool:

@@ -5,8 +5,8 @@
 # %% ../../../nbs/api/simulation/contracts/rules.ipynb #97aa8433
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,16 +14,18 @@ import numpy as np
 from ..._compiler.jumps import jumping_lines, suspects
 from ..._compiler.recurrence import Recurrence, listed
 from ..._compiler.refusals import refuse, returning_line
-from ..._compiler.tracing import Value, as_value, evaluate, known, variable
-from ..._core.checks import Array, as_array, as_count, as_number
+from ..._compiler.tracing import Value, as_value, evaluate, known, ordered, variable
+from ..._core.checks import Array, as_array, as_choice, as_count, as_number
 from ..._core.limits import MOST_PERIODS
 from .rider import Rider
+from ..scenarios import UNNAMED
 
 # %% auto #0
-__all__ = ['GROWTH', 'Rules', 'examine']
+__all__ = ['GROWTH', 'RATE', 'start_of', 'schedule_of', 'weights_of', 'shares_in', 'mixed_growth', 'traced_step', 'Rules',
+           'examine']
 
 # %% ../../../nbs/api/simulation/contracts/rules.ipynb #365b1e37
-def _start(rider: Rider) -> dict[str, Any]:
+def start_of(rider: Rider) -> dict[str, Any]:
     name, start = f"{type(rider).__name__}.start()", rider.start()
     if not isinstance(start, Mapping) or "fund" not in start:
         raise ValueError(f"{name} returned {start!r:.80}. Return a dict that has a 'fund'.")
@@ -34,7 +36,7 @@ def _start(rider: Rider) -> dict[str, Any]:
     }
 
 
-def _schedule(rider: Rider, periods: int) -> dict[str, Array]:
+def schedule_of(rider: Rider, periods: int) -> dict[str, Array]:
     name, schedule = f"{type(rider).__name__}.schedule()", rider.schedule()
     if not isinstance(schedule, Mapping):
         raise ValueError(f"{name} returned {schedule!r:.80}. Return a dict of arrays.")
@@ -49,16 +51,50 @@ def _schedule(rider: Rider, periods: int) -> dict[str, Array]:
     return {key: a if a.dtype.kind in "biuf" else a.astype(float) for key, a in arrays.items()}
 
 
-def _share(rider: Rider) -> float:
-    "The share of the fund that is held in the index."
+def weights_of(rider: Rider) -> dict[str, float] | None:
+    "The share of the fund that `rider` holds in each index, if it says."
     name, weights = f"{type(rider).__name__}.weights", getattr(rider, "weights", None)
     if weights is None:
-        return 1.0
-    if not isinstance(weights, Mapping) or len(weights) != 1:
+        return None
+    if not isinstance(weights, Mapping) or not weights:
+        raise ValueError(f"{name} is {weights!r:.80}. Give {{name: share}} for each index held.")
+    shares = {
+        key: as_number(f"{name}[{key!r}]", share, at_least=0, at_most=1, hint="Write 60% as 0.6.")
+        for key, share in weights.items()
+    }
+    if (total := sum(shares.values())) > 1 + 1e-9:
         raise ValueError(
-            f"{name} is {weights!r:.80}, and the market has one index. Give {{name: share}} for it."
+            f"{name} are {shares}, which total {total:g}. Lower them to a total of at most 1; "
+            "what is left earns cash."
         )
-    return as_number(name, *weights.values(), at_least=0, at_most=1, hint="Write 60% as 0.6.")
+    return shares
+
+
+def shares_in(names: Sequence[str], weights: Mapping[str, Any] | None, owner: str) -> list[Any]:
+    "The `weights` of `owner` in each of the market's indices, which have these `names`."
+    if weights is None:
+        if len(names) > 1:
+            raise ValueError(
+                f"{owner} has no weights, and the economy has the indices {', '.join(names)}. Give "
+                "a rider `weights = {name: share}`, and a book a column weight_<name> for each."
+            )
+        return [1.0]
+    if [*names] == [UNNAMED]:
+        if len(weights) > 1:
+            raise ValueError(
+                f"{owner} has weights in {', '.join(weights)}, and the market has one index. Use "
+                "an Economy that has them all."
+            )
+        return [*weights.values()]
+    for name in weights:
+        as_choice(f"An index in the weights of {owner}", name, names)
+    return [weights.get(name, 0.0) for name in names]
+
+
+def mixed_growth(shares: Sequence[Any], growths: Sequence[Any], cash: Any) -> Any:
+    "The growth of a fund with `shares` in indices of these `growths`, and the rest in `cash`."
+    held = sum(share * growth for share, growth in zip(shares, growths, strict=True))
+    return held + (1 - sum(shares)) * cash
 
 # %% ../../../nbs/api/simulation/contracts/rules.ipynb #21a5d852
 class _Given(dict[str, Value]):
@@ -70,7 +106,7 @@ class _Given(dict[str, Value]):
         refuse(f"there is no key {key!r}, only {', '.join(map(repr, self))}", self.remedy)
 
 
-def _traced(rider: Rider, start: Mapping[str, Any], now: Mapping[str, Value]) -> Recurrence:
+def traced_step(rider: Rider, start: Mapping[str, Any], now: Mapping[str, Value]) -> Recurrence:
     state = _Given({k: variable(k).astype(type(value)) for k, value in start.items()})
     given = _Given(now)
     state.remedy, given.remedy = "Give it a first value in start()", "Add it to schedule()"
@@ -90,7 +126,7 @@ def _traced(rider: Rider, start: Mapping[str, Any], now: Mapping[str, Value]) ->
     return Recurrence(following, {"cash": as_value(cash, line).astype(float)})
 
 # %% ../../../nbs/api/simulation/contracts/rules.ipynb #a1ff2c9b
-GROWTH = "<growth>"  # The stream of the index's growth factors
+GROWTH, RATE = "<growth>", "<rate>"  # The streams of growth factors and of log returns on cash
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,20 +136,23 @@ class Rules:
     periods: int
     start: Mapping[str, Any]
     schedule: Mapping[str, Array]
-    share: float
+    share: float  # Of the fund that follows the stream of growth factors
     step: Recurrence
 
     @classmethod
-    def of(cls, rider: Rider, rate: float) -> Rules:
-        "The rules of `rider` when cash earns `rate` a period."
+    def of(cls, rider: Rider, rate: float | None) -> Rules:
+        "`rider` on one index, where cash earns `rate`; or, for `None`, on any fund and rates."
         rider._check()
-        name = f"{type(rider).__name__}.periods"
-        periods = as_count(name, getattr(rider, "periods", None), at_most=MOST_PERIODS)
-        start, schedule, share = _start(rider), _schedule(rider, periods), _share(rider)
-        growth = share * variable(GROWTH) + (1 - share) * np.exp(rate)
+        name = type(rider).__name__
+        periods = as_count(f"{name}.periods", getattr(rider, "periods", None), at_most=MOST_PERIODS)
+        start, schedule, share = start_of(rider), schedule_of(rider, periods), 1.0
+        market = {"growth": variable(GROWTH), "rate": variable(RATE)}
+        if rate is not None:
+            (share,) = shares_in([UNNAMED], weights_of(rider), name)
+            growth = mixed_growth([share], [market["growth"]], np.exp(rate))
+            market = {"growth": growth, "rate": known(rate)}
         now = {key: known(values) for key, values in schedule.items()}
-        step = _traced(rider, start, now | {"growth": growth, "rate": known(rate)})
-        return cls(periods, start, schedule, share, step)
+        return cls(periods, start, schedule, share, traced_step(rider, start, now | market))
 
 # %% ../../../nbs/api/simulation/contracts/rules.ipynb #1532e7f8
 def _wide_sample(step: Recurrence, start: Mapping[str, Any], periods: int) -> dict[str, Array]:
@@ -122,9 +161,11 @@ def _wide_sample(step: Recurrence, start: Mapping[str, Any], periods: int) -> di
     logs = trend / periods + spread / np.sqrt(periods) * rng.standard_normal((periods, paths))
     logs[0] += np.where(np.arange(paths) % 3 == 0, trend, 0)
     logs[rng.integers(periods, size=4), rng.integers(paths, size=4)] = -np.inf
-    sample = {name: np.full((periods, paths), start[name], float) for name in step.state}
-    sample[GROWTH] = np.exp(logs)
-    sample["fund"][0, ::2] *= np.exp(trend[::2] / 2)  # A rule may act before the first return
+    firsts = {name: np.resize(start[name], paths) for name in step.state}
+    sample = {name: np.full((periods, paths), first, float) for name, first in firsts.items()}
+    sample[GROWTH], sample[RATE] = np.exp(logs), rng.uniform(-0.002, 0.01, logs.shape)
+    if "fund" in sample:  # A rule may act before the first return
+        sample["fund"][0, ::2] *= np.exp(trend[::2] / 2)
     for t in range(periods - 1):
         now = {name: values[t] for name, values in sample.items()}
         for name, values in zip(step.state, evaluate([*step.state.values()], now, t), strict=True):
@@ -132,22 +173,26 @@ def _wide_sample(step: Recurrence, start: Mapping[str, Any], periods: int) -> di
     return sample
 
 
-def examine(rider: Rider, rate: float) -> list[str]:
-    "Refuse `rider` if it cannot be traced or does not repeat itself; else return any warnings."
-    rules, again = Rules.of(rider, rate), Rules.of(rider, rate)
-    one, other = (listed(r.step, [GROWTH], r.periods, float) for r in (rules, again))
-    if one[0] != other[0] or one[1].tobytes() != other[1].tobytes() or rules.start != again.start:
+def examine(rider: Rider, trace: Callable[[], Rules]) -> list[str]:
+    "Refuse `rider` unless `trace` gives the same rules twice; else return any warnings."
+    rules, again = trace(), trace()
+    one, other = (listed(r.step, [GROWTH, RATE], r.periods, float) for r in (rules, again))
+    starts = all(np.array_equal(x, again.start[name]) for name, x in rules.start.items())
+    if one[0] != other[0] or one[1].tobytes() != other[1].tobytes() or not starts:
         refuse(
             "the rider's rules differ from one call to the next",
             "Draw no random numbers, and keep what changes in the state or the schedule",
             returning_line(rider.step),
         )
-    step = rules.step.only(["cash"])
-    if not suspects(step, ["fund"]):
+    step, moved = rules.step.only(["cash"]), ["fund"]
+    if any(value.name == RATE for value in ordered([*step.state.values(), *step.outputs.values()])):
+        step = Recurrence({**step.state, RATE: variable(RATE)}, step.outputs)
+        rules, moved = replace(rules, start={**rules.start, RATE: 0}), ["fund", RATE]
+    if not suspects(step, moved):
         return []
     return [
         f"{line}: this rule jumps as the state changes. Deltas are found path by path and miss "
         "a jump, so they and the hedged losses will be wrong. Replace the jump by a short ramp, "
         "such as np.interp(x, [0.98, 1.02], [before, after])."
-        for line in jumping_lines(step, ["fund"], _wide_sample(step, rules.start, rules.periods))
+        for line in jumping_lines(step, moved, _wide_sample(step, rules.start, rules.periods))
     ]

@@ -66,7 +66,8 @@ def draws(
 ) -> tuple[dict[str, dict[str, Array]], RatePaths | None]:
     "Each index's streams and the rate's paths, from `normals` of shape (normal, period, path)."
     shocks = np.tensordot(economy._loadings.astype(normals.dtype), normals, 1)
-    rates = economy.rates and economy.rates._paths(shocks[-1, 0], shocks[-1, 1], economy.period)
+    model = economy.rates
+    rates = None if model is None else model._paths(shocks[-1, 0], shocks[-1, 1], economy.period)
     pairs = zip(economy._drivers.items(), shocks, strict=False)
     return {k: d._draws(Noise(s[0], s[1], rates, rng, real)) for (k, d), s in pairs}, rates
 
@@ -76,7 +77,8 @@ def _outer(
 ) -> dict[tuple[str, Any], Array]:
     "A block of real-world paths, each array with a row for each date."
     normals = rng.standard_normal((economy._loadings.shape[2], periods, OUTER_BLOCK))
-    (streams, paths), found = draws(economy, normals, rng, real=True), {}
+    streams, paths = draws(economy, normals, rng, real=True)
+    found: dict[tuple[str, Any], Array] = {}
     times = economy.period * np.arange(periods + 1)[:, None]
     cash = np.full((periods, 1), economy.rate)
     if economy.rates is not None and paths is not None:
