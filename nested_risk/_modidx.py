@@ -2574,6 +2574,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                             'nested_risk/simulation/walk.py'),
                                              'nested_risk.simulation.walk._Task': ( 'api/simulation/walk.html#_task',
                                                                                     'nested_risk/simulation/walk.py'),
+                                             'nested_risk.simulation.walk._drawn': ( 'api/simulation/walk.html#_drawn',
+                                                                                     'nested_risk/simulation/walk.py'),
                                              'nested_risk.simulation.walk._joined': ( 'api/simulation/walk.html#_joined',
                                                                                       'nested_risk/simulation/walk.py'),
                                              'nested_risk.simulation.walk._named': ( 'api/simulation/walk.html#_named',

@@ -295,7 +295,7 @@ def test_a_malformed_rider_is_refused(change, error, message):
     ("call", "message"),
     [
         (lambda: HedgedAnnuity(Put(periods=0)), "Put.periods"),
-        (lambda: HedgedAnnuity(Put(weights={"US": 60})), "weights .* 0.6"),
+        (lambda: HedgedAnnuity(Put(weights={"US": 60})), "weights.* 0.6"),
         (lambda: HedgedAnnuity(Put()).value(n_paths=1), "n_paths"),
         (lambda: HedgedAnnuity(Put()).losses([[1] * 9], n_inner=10**12), "n_inner must be at most"),
         (lambda: HedgedAnnuity(Put()).scenarios(10**9), "n must be at most"),

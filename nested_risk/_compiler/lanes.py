@@ -6,11 +6,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from .kernels import JOB_PATHS, addresses, aligned_empty, known_columns
-from .llvm import Function, write_step
+from .llvm import SCALARS, Function, write_step
 from .lowering import lowered
 from .machine import Processor, machine_code
 from .recurrence import Listing, Recurrence, listed
@@ -23,8 +24,9 @@ __all__ = ['JOB_PAIRS', 'POOL_PATHS', 'check_jobs', 'PairTotal', 'Pool']
 JOB_PAIRS = JOB_PATHS // 2
 
 
-def _pairs_source(processor: Processor, listing: Listing) -> str:
-    f, vector, half = Function(processor), f"<{JOB_PATHS} x float>", f"<{JOB_PAIRS} x float>"
+def _pairs_source(processor: Processor, listing: Listing, dtype: type[np.floating[Any]]) -> str:
+    f, own = Function(processor), SCALARS[np.dtype(dtype).char]
+    vector, half = f"<{JOB_PATHS} x {own}>", f"<{JOB_PAIRS} x {own}>"
     n_state, n_sums = len(listing.state), len(listing.outputs)
     twice = f"<{JOB_PATHS} x i32> <{', '.join(f'i32 {k // 2}' for k in range(JOB_PATHS))}>"
     streams = [f.load("%streams", "ptr", k) for k in range(listing.streams)]
@@ -36,22 +38,22 @@ def _pairs_source(processor: Processor, listing: Listing) -> str:
         )
         initial = []
         for k in range(n_state):
-            row = f.at("%starts", "float", f(f"mul i64 %pairs, {k}"))
-            start = f(f"load {half}, ptr {f.at(row, 'float', pair)}, align 4")
+            row = f.at("%starts", own, f(f"mul i64 %pairs, {k}"))
+            start = f(f"load {half}, ptr {f.at(row, own, pair)}, align 4")
             initial.append(f(f"shufflevector {half} {start}, {half} poison, {twice}"))
 
         def period(t: str, carried: list[str]) -> tuple[int, list[str]]:
             down = f(f"mul i64 {f(f'sub i64 {t}, {first}')}, %width")
-            here = [f.at(f.at(top, "float", path), "float", down) for top in streams]
+            here = [f.at(f.at(top, own, path), own, down) for top in streams]
             for pointer in here:
-                f.prefetch(f.at(pointer, "float", f("mul i64 %width, 3")))
+                f.prefetch(f.at(pointer, own, f("mul i64 %width, 3")))
             leaves = {
                 "state": carried[:n_state],
                 "stream": [f(f"load {vector}, ptr {pointer}, align 4") for pointer in here],
-                "column": known_columns(f, listing, "float", JOB_PATHS, t),
+                "column": known_columns(f, listing, own, JOB_PATHS, t),
                 "table": tables,
             }
-            ((state, outputs),) = write_step(f, listing, np.float32, JOB_PATHS, [leaves])
+            ((state, outputs),) = write_step(f, listing, dtype, JOB_PATHS, [leaves])
             terms = zip(carried[n_state:], outputs, strict=True)
             return 1, state + [f(f"fadd contract {vector} {a}, {b}") for a, b in terms]
 
@@ -85,10 +87,16 @@ def check_jobs(jobs: Array, starts: Array, streams: Array, periods: int) -> None
 class PairTotal:
     "`recurrence` as a function that sums its outputs over the periods, path by path."
 
-    def __init__(self, recurrence: Recurrence, streams: Sequence[str], periods: int) -> None:
-        self.tables, plain = recurrence.tables, lowered(recurrence, np.float32)
-        self.listing, self.known = listed(plain, streams, periods, np.float32)
-        self.code = machine_code(_pairs_source, self.listing)
+    def __init__(
+        self,
+        recurrence: Recurrence,
+        streams: Sequence[str],
+        periods: int,
+        dtype: type[np.floating[Any]] = np.float32,
+    ) -> None:
+        self.tables, self.dtype = recurrence.tables, dtype
+        self.listing, self.known = listed(lowered(recurrence, dtype), streams, periods, dtype)
+        self.code = machine_code(_pairs_source, self.listing, dtype)
 
     def __call__(
         self,
@@ -100,10 +108,10 @@ class PairTotal:
         "The sums, of shape (job, output, path)."
         check_jobs(jobs := np.ascontiguousarray(jobs, np.int64), starts, streams, len(self.known))
         starts, streams, *flat = (
-            np.ascontiguousarray(array, np.float32)
+            np.ascontiguousarray(array, self.dtype)
             for array in (starts, streams, *map(tables.__getitem__, self.tables))
         )
-        sums = np.empty((len(jobs), len(self.listing.outputs), JOB_PATHS), np.float32)
+        sums = np.empty((len(jobs), len(self.listing.outputs), JOB_PATHS), self.dtype)
         read = starts, starts.shape[1], addresses([*streams]), streams.shape[2], addresses(flat)
         self.code(sums, jobs, len(jobs), *read, self.known)
         return sums

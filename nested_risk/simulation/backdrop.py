@@ -94,17 +94,17 @@ class Curves:
             return np.asarray(joined)
         return np.where(self.own, self.rates._log_discount(self.times, years, self.factor), joined)
 
-    def forwards(self, scenario: Array, date: Array, periods: int) -> Array:
+    def forwards(self, scenario: Array, date: Array, periods: int, dtype: type) -> Array:
         "The gross forward return on cash in each of `periods` ahead, a row for each `date`."
         years, own = self.period * np.arange(periods + 1), self.own[scenario, date]
-        logs = np.empty((len(date), periods), np.float32)
+        logs: Array = np.empty((len(date), periods), dtype)
         weights = np.diff(years * interpolation(self.maturities, years))
         logs[~own] = self.shown[scenario[~own], date[~own]] @ weights
         if self.rates is not None and own.any():
             dates, row = np.unique(date[own], return_inverse=True)
-            still = np.diff(self.rates._log_discount(self.times[dates, None], years)).astype("f4")
-            moved = self.factor[scenario[own], date[own], None].astype("f4")
-            logs[own] = still[row] + moved * np.diff(self.rates._loading(years)).astype("f4")
+            still = np.diff(self.rates._log_discount(self.times[dates, None], years)).astype(dtype)
+            moved = self.factor[scenario[own], date[own], None].astype(dtype)
+            logs[own] = still[row] + moved * np.diff(self.rates._loading(years)).astype(dtype)
         return np.asarray(np.exp(logs, out=logs))
 
 # %% ../../nbs/api/simulation/backdrop.ipynb #0eb47746

@@ -62,8 +62,9 @@ class Sampler:
     ) -> tuple[Array, Array, Array]:
         "For one scenario: the policies, their weights, and their moving state."
         rows, weights = self._candidates(pairs, rng)
-        records = np.empty((len(self.moving) + 1, dates.max() + 1, len(rows)), np.float32)
-        self.follow(self.block.start(rows), [*growth[:, : dates.max() + 1, None]], [*records])
+        start, count = self.block.start(rows), dates.max() + 1
+        records = np.empty((len(self.moving) + 1, count, len(rows)), np.float32)
+        self.follow(start, [*growth[:, :count, None]], [*records])
         offsets = rng.random(1 if self.steady else growth.shape[1]).take(dates, mode="clip")
         chosen, inverse = systematic(records[-1, dates] * weights, pairs, offsets)
         order = np.argsort(self.block.ends[rows][chosen], axis=1, kind="stable")  # Jobs end sooner
@@ -85,5 +86,7 @@ class Sampler:
         rows, weights, moved = (
             np.concatenate(parts, axis=-2) for parts in zip(*drawn, strict=True)
         )
-        start = self.block.start(rows) | dict(zip(self.moving, moved, strict=True))
+        start = self.block.start(rows)
+        if cells.date.any():  # Else today's state serves, in full precision
+            start |= dict(zip(self.moving, moved, strict=True))
         return start | {WEIGHT: weights}, np.where(weights != 0, self.block.ends[rows], 0)

@@ -56,7 +56,7 @@ def simulate_value(engine: MovingEngine, n_paths: int, seed: Seed) -> Valuation:
     today = Scenarios(dict.fromkeys(names, np.ones((batches, periods + 1))))
     projection = engine.ledger(today if rates is None else with_forward_curve(rates, today))
     more = ["value"] if rates is None else ["value", "rho"]
-    walk = Walk(engine.product, economy, rates is not None, more, engine.device)
+    walk = Walk(engine.product, economy, rates is not None, more, dtype=np.float64)
     source, first = engine.source(projection, rho=True), np.ones((batches, 1), bool)
     means = walk(projection.backdrop, source, first, Paths(each, seed, periods))[:, 0]
     mean = finite(means, engine.contract).mean(axis=0)

@@ -36,10 +36,14 @@ def _named(index: str, key: str) -> str:
     return f"<{index}: {key}>"
 
 
+def _drawn(index: str, key: str) -> str:
+    return f"<{index} draws {key}>"
+
+
 def _tables(economy: Economy, normals: Array, rng: np.random.Generator) -> dict[str, Array]:
     "Every stream for risk-neutral paths, by name."
     streams, rates = draws(economy, normals, rng, real=False)
-    found = {_named(index, k): x for index, own in streams.items() for k, x in own.items()}
+    found = {_drawn(index, k): x for index, own in streams.items() for k, x in own.items()}
     return found | ({} if rates is None else {_NOISE: np.exp(rates.cash)})
 
 
@@ -55,9 +59,8 @@ def _joined(product: Product, economy: Economy, curve: bool) -> Recurrence:
     keys = draws(economy, np.zeros((economy._loadings.shape[2], 1, 2)), stream(0), real=False)[0]
     growths = []
     for index, driver in economy._drivers.items():
-        own, read = (
-            {k: variable(_named(index, k)) for k in of} for of in (driver._today, keys[index])
-        )
+        own = {key: variable(_named(index, key)) for key in driver._today}
+        read = {key: variable(_drawn(index, key)) for key in keys[index]}
         after, excess = driver._advance(own, read)
         state |= {_named(index, key): value for key, value in after.items()}
         growths.append(excess * accrual)
@@ -118,13 +121,20 @@ class Walk:
     "The inner simulation of `product` in `economy`; `curve` says whether scenarios have yields."
 
     def __init__(
-        self, product: Product, economy: Economy, curve: bool, more: Sequence[str], device: str
+        self,
+        product: Product,
+        economy: Economy,
+        curve: bool,
+        more: Sequence[str],
+        device: str = "cpu",
+        dtype: type[np.floating[Any]] = np.float32,  # A GPU has only this
     ) -> None:
-        self.product, self.economy, self.device = product, economy, device
+        self.product, self.economy, self.device, self.dtype = product, economy, device, dtype
         self.step, self.periods = inner_step(product, economy, curve, more), product.rules.periods
         self.streams = [*_tables(economy, np.zeros((economy._loadings.shape[2], 1, 2)), stream(0))]
-        total = CudaPairTotal if device == "cuda" else PairTotal
-        self.total = total(self.step, self.streams, self.periods)
+        self.tables = {name: table.astype(dtype) for name, table in product.tables.items()}
+        loop = self.step, self.streams, self.periods
+        self.total = CudaPairTotal(*loop) if device == "cuda" else PairTotal(*loop, dtype)
 
     def __call__(self, backdrop: Backdrop, source: Source, wanted: Array, paths: Paths) -> Array:
         "The mean of each output, of shape (scenario, date, output), in the cells `wanted`."
@@ -159,7 +169,9 @@ def _starts(walk: Walk, backdrop: Backdrop, source: Source, task: _Task) -> tupl
     if (rates := walk.economy.rates) is not None:
         known[tangent_name(_SHIFT, "rho")] = rates._loading(np.full((1, 1), walk.economy.period))
     pairs, jobs = ends.shape[1], -(-task.paths // JOB_PATHS)
-    starts = np.empty((len(walk.step.state), len(ends), -(-pairs // JOB_PAIRS) * JOB_PAIRS), "f4")
+    starts = np.empty(
+        (len(walk.step.state), len(ends), -(-pairs // JOB_PAIRS) * JOB_PAIRS), walk.dtype
+    )
     for row, name in zip(starts, walk.step.state, strict=True):
         row[:, :pairs] = known.get(name, 0)
     starts[..., pairs:] = starts[..., :1]
@@ -170,7 +182,7 @@ def _starts(walk: Walk, backdrop: Backdrop, source: Source, task: _Task) -> tupl
 def _table(walk: Walk, periods: int, task: _Task) -> Array:
     shape = walk.economy._loadings.shape[2], periods, task.width
     found = _tables(walk.economy, antithetic_normals(shape, task.rng), task.rng)
-    table = aligned_empty((len(walk.streams), periods, task.width), np.float32)
+    table = aligned_empty((len(walk.streams), periods, task.width), walk.dtype)
     return np.stack([found[name] for name in walk.streams], out=table, casting="same_kind")
 
 
@@ -186,9 +198,11 @@ def _sums(walk: Walk, backdrop: Backdrop, source: Source, task: _Task, redraw: i
         )
         table = _table(walk, ahead, task) if len(within) else np.empty(0)
         for chosen in (within[part] for part in slices(len(within), 2**21 // ahead)):
-            tables = dict(walk.product.tables)
+            tables = dict(walk.tables)
             if _PLACE in walk.step.state:
-                tables[_FORWARDS] = backdrop.curves.forwards(scenario[chosen], date[chosen], ahead)
+                tables[_FORWARDS] = backdrop.curves.forwards(
+                    scenario[chosen], date[chosen], ahead, walk.dtype
+                )
                 starts[[*walk.step.state].index(_PLACE), chosen] = ahead * np.c_[: len(chosen)]
             row, job = np.nonzero(ends[chosen] > date[chosen, None])
             path = task.columns[chosen[row]] + job * JOB_PATHS

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -193,6 +193,8 @@ class GMWB(Contract):
     ratchet: bool = True
     lapse: StaticLapse | DynamicLapse | None = None
     mortality: ArrayLike | None = None
+    # {index: share} of the fund, restored every period, with the rest in cash; by default one index
+    weights: Mapping[str, float] | None = field(default=None, kw_only=True, hash=False)
 
     guarantee = 1.0
     pays_at_maturity = False
@@ -214,6 +216,8 @@ class GMMB(Contract):
     ratchet: bool = False
     lapse: StaticLapse | DynamicLapse | None = None
     mortality: ArrayLike | None = None
+    # {index: share} of the fund, restored every period, with the rest in cash; by default one index
+    weights: Mapping[str, float] | None = field(default=None, kw_only=True, hash=False)
 
     withdrawal = 0.0
     pays_at_maturity = True

@@ -161,9 +161,7 @@ def block_of(book: Book, names: Sequence[str]) -> Block:
     columns |= {f"<{name}>": place for name, place in places.items()}
     start = {k: np.broadcast_to(columns.get(k, x), len(policies)) for k, x in rules.start.items()}
     start |= {term(name).name: values for name, values in columns.items()}
-    start = {
-        name: np.clip(values, -1e30, 1e30).astype(np.float32) for name, values in start.items()
-    }
+    start = {name: np.clip(values, -1e30, 1e30).astype(float) for name, values in start.items()}
     state = {name: rules.step.state.get(name, variable(name)) for name in start}
     running = known(np.arange(book.periods)) < term("months_left")
     cash = np.where(running, term("count") * rules.step.outputs["cash"], 0)
