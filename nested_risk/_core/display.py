@@ -9,10 +9,12 @@ import html
 import math
 import sys
 import textwrap
+import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -122,6 +124,48 @@ def axes_or_new(ax: Axes | None, **options: Any) -> Axes:
     "`ax`, or new axes if it is `None`."
     return panels(**options) if ax is None else ax
 
+# %% ../../nbs/api/core/display.ipynb #db6155c7
+_TEXT_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+_HTML_BAR = (
+    '<div style="display:flex; align-items:center; gap:1em">'
+    '<span style="min-width:8em">{desc}</span>'
+    '<progress value="{percentage:.0f}" max="100" '
+    'style="width:20em; accent-color:var(--jp-brand-color1, #0173b2)"></progress>'
+    "<span>{percentage:.0f}%, {elapsed} so far, {remaining} left</span></div>"
+)
+
+
+class _CellOutput:
+    "A stream that shows its latest line as HTML, in one output of a notebook's cell."
+
+    def __init__(self, shell: Any) -> None:
+        self.shell, self.line, self.name = shell, "", ""
+
+    def write(self, text: str) -> None:
+        if (line := text.strip()) != self.line:
+            drawn, self.name, self.line = bool(self.name), self.name or uuid.uuid4().hex, line
+            self.shell.display_pub.publish(
+                {"text/html": line} if line else {},
+                transient={"display_id": self.name},
+                update=drawn,
+            )
+
+
+@lru_cache(maxsize=1)
+def _output_of(shell: Any, cell: int) -> _CellOutput:
+    return _CellOutput(shell)
+
+
+def _bar_options() -> dict[str, Any]:
+    "Where and how tqdm should draw."
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    kernel = hasattr(shell, "kernel")
+    if shell and kernel and "spyder_kernels" not in sys.modules:  # Spyder's console has no HTML
+        output = _output_of(shell, shell.execution_count)
+        return {"file": output, "bar_format": _HTML_BAR, "ncols": None, "mininterval": 0.25}
+    watched = kernel or (sys.stderr is not None and sys.stderr.isatty())
+    return {"bar_format": _TEXT_BAR} if watched else {"disable": True}
+
 # %% ../../nbs/api/core/display.ipynb #99c4fc11
 _bar: ContextVar[Any] = ContextVar("bar", default=None)  # None: no bar yet; False: in use
 
@@ -148,13 +192,7 @@ def stages() -> Iterator[None]:
         return
     from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    hidden = {} if watched else {"disable": True}
-    with (
-        tqdm(total=1, delay=1, leave=False, miniters=0, bar_format=layout, **hidden) as bar,
-        _holding(bar),
-    ):
+    with tqdm(total=1, delay=1, leave=False, miniters=0, **_bar_options()) as bar, _holding(bar):
         yield
 
 
