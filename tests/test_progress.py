@@ -45,9 +45,21 @@ def test_stages_share_one_html_bar_that_ends_empty(notebook, capsys):
         work("Training")
     shown = [re.search(r'>(\w+)</span><progress value="(\d+)"', s).groups() for s in notebook.drawn]
     assert ("Pilot", "100") in shown
-    assert shown[-10:] == [("Training", str(percent)) for percent in range(10, 101, 10)]
+    assert shown[-11:] == [("Training", str(percent)) for percent in range(0, 101, 10)]
     assert list(notebook.outputs.values()) == [{}]
     assert capsys.readouterr() == ("", "")
+
+
+def test_the_time_left_follows_the_current_stage(notebook):
+    with stages():
+        with progress("Pilot", 10**6) as advance:
+            for _ in range(10):
+                advance(10**5)
+        work("Training", steps=100)
+    halfway = next(line for line in notebook.drawn if "Training" in line and ">50%" in line)
+    spent, left = map(int, re.search(r"00:(\d+) so far, 00:(\d+) left", halfway).groups())
+    assert spent > 10 and left == pytest.approx(spent, abs=2)
+    assert "00:00 left" not in "".join(line for line in notebook.drawn if ">2%" in line)
 
 
 def test_each_cell_has_one_output_for_all_its_bars(notebook):

@@ -206,4 +206,7 @@ def progress(label: str, total: float) -> Iterator[Any]:
                 yield lambda amount: None
                 return
             bar.desc, bar.total, bar.n, bar.last_print_n = label, total, 0, 0
+            if bar.format_dict["elapsed"] >= bar.delay:  # On show: forget the last stage's pace
+                bar.delay = 0
+                bar.reset()
             yield bar.update
