@@ -9,8 +9,11 @@ import pytest
 from stage_pages import stage
 
 NOTEBOOKS = Path(__file__).parent.parent / "nbs"
-DESCRIBED = ("risk",)
-SHORT = ("api/core", "guides")
+DESCRIBED = (
+    "msrm",
+    "risk",
+)
+SHORT = ("api/msrm", "api/core", "guides")
 
 
 @pytest.mark.parametrize("part", DESCRIBED)

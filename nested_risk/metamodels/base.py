@@ -46,6 +46,7 @@ class Split(NamedTuple):
 class Metamodel:
     "Base of the package's metamodels."
 
+    # Fixes the split, the first weights and the order of training
     seed: Seed = dataclasses.field(default=0, kw_only=True)
     _kinds: ClassVar[dict[str, type[Metamodel]]] = {}
 
@@ -95,8 +96,10 @@ class Metamodel:
         as_choice(f"The metamodel in {path}", type(saved).__name__, [type(self).__name__])
         vars(self).update({name: v for name, v in vars(saved).items() if name != "device"})
 
-
-def load_metamodel(path: PathLike) -> Any:
+# %% ../../nbs/api/metamodels/base.ipynb #88840368
+def load_metamodel(
+    path: PathLike,  # The file, usually named `.npz`
+) -> Any:
     "The trained metamodel that `save` wrote to `path`. It runs on any machine's best device."
     header, arrays = read_archive(path, "metamodel")
     try:
@@ -111,7 +114,7 @@ def load_metamodel(path: PathLike) -> Any:
         raise damaged(path, "metamodel", f"unknown entry {error}") from None
     return model
 
-# %% ../../nbs/api/metamodels/base.ipynb #631ea785
+# %% ../../nbs/api/metamodels/base.ipynb #b28d4fb8
 def moments(values: Array, rows: Array) -> Array:
     "The mean and standard deviation of `values[rows]`; a constant column gets a deviation of 1."
     batches = slices(len(rows), 8192)
@@ -121,7 +124,7 @@ def moments(values: Array, rows: Array) -> Array:
     )
     return np.array([mean, np.where(spread > 1e-12 * np.abs(mean), spread, 1.0)])
 
-
+# %% ../../nbs/api/metamodels/base.ipynb #631ea785
 class LossMetamodel(Metamodel, ABC):
     "A metamodel that maps features to losses."
 

@@ -26,8 +26,8 @@ __all__ = ['FNN', 'RNN', 'LSTM']
 
 # %% ../../nbs/api/metamodels/networks.ipynb #8d71e274
 class _LossNetwork(Network, LossMetamodel):
-    hidden: Sequence[int]
-    dropout: float
+    hidden: Sequence[int]  # The number of units in each hidden layer
+    dropout: float  # The share of a dense layer's units dropped at random in each training step
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,8 +82,8 @@ class _Sequence(nn.Module):
 class RNN(_LossNetwork):
     "Recurrent tanh layers of sizes `hidden`, then one dense layer of size `dense`."
 
-    hidden: Sequence[int] = (32, 4)
-    dense: int = 32
+    hidden: Sequence[int] = (32, 4)  # The number of units in each recurrent layer
+    dense: int = 32  # The number of units in the dense layer after them
     dropout: float = 0.1
     _gates = 1
 

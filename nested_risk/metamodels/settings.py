@@ -55,13 +55,14 @@ def _torch_has(device: str) -> bool:
 class Settings(Metamodel):
     "A metamodel that is trained step by step."
 
-    epochs: int = 40
-    batch_size: int = 64
-    learning_rate: float = 1e-3
-    decay: float = 0.92
-    patience: int = 5
+    epochs: int = 40  # The most passes over the training data
+    batch_size: int = 64  # The labels in each step of training
+    learning_rate: float = 1e-3  # The size of the first steps, on standardised data
+    decay: float = 0.92  # The factor on the learning rate after each epoch
+    patience: int = 5  # Stop after this many epochs without a new best validation error
+    # `"auto"` takes a CUDA GPU if torch has one; or `"cpu"`, `"cuda"`, `"mps"`
     device: str = "auto"
-    threads: int = 1
+    threads: int = 1  # torch's CPU threads; the last digits of a result depend on it
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -87,6 +87,32 @@ class Network(Settings, ABC):
                 lambda array: torch.from_numpy(np.asarray(array, np.float32)).to(device),
             )
 
+# %% ../../nbs/api/metamodels/training.ipynb #ba7061b1
+def _batches(rows: Array, size: int, rng: np.random.Generator) -> Iterator[Array]:
+    while True:
+        order = rng.permutation(rows)
+        yield from (order[batch] for batch in slices(len(order), size))
+
+
+def _mean_square(
+    network: nn.Module,
+    batches: Iterable[list[Tensor]],  # The network's arguments, and the labels last
+    optimiser: torch.optim.Optimizer | None = None,  # Takes a step after each batch
+) -> float:
+    "The mean squared error of one pass over `batches`."
+    total: Any = 0.0
+    count, learning = 0, optimiser is not None
+    network.train(learning)
+    for *arguments, labels in batches:
+        with torch.set_grad_enabled(learning):
+            loss = nn.functional.mse_loss(network(*arguments), labels)
+        if optimiser is not None:
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+        total, count = total + loss.detach() * len(labels), count + len(labels)
+    return float(total / count)
+
 # %% ../../nbs/api/metamodels/training.ipynb #bad88ae6
 def train(
     model: Network,  # Supplies the settings and receives the weights and the history
@@ -109,34 +135,21 @@ def train(
     ):
         optimiser = torch.optim.Adam(network.parameters(), fused=True)
 
-        def mean_square(parts: Iterable[Array], learn: bool) -> float:
-            total: Any = 0.0
-            count = 0
-            network.train(learn)
-            for rows in parts:
-                with torch.set_grad_enabled(learn):
-                    loss = nn.functional.mse_loss(
-                        network(*map(send, inputs(rows))), send(labels[rows])
-                    )
-                if learn:
-                    optimiser.zero_grad()
-                    loss.backward()
-                    optimiser.step()
-                    advance(1)
-                total, count = total + loss.detach() * len(rows), count + len(rows)
-            return float(total / count)
+        def sent(rows: Array) -> list[Tensor]:
+            return [send(part) for part in (*inputs(rows), labels[rows])]
+
+        def one_epoch() -> Iterator[list[Tensor]]:
+            for _ in range(steps):
+                yield sent(next(batches))
+                advance(1)
 
         for epoch in range(model.epochs):
             rate = optimiser.param_groups[0]["lr"] = model.learning_rate * model.decay**epoch
-            history.append(
-                (
-                    rate,
-                    mean_square((next(batches) for _ in range(steps)), True),
-                    mean_square(checks, False),
-                )
-            )
-            if history[-1][2] < least:
-                least, best_epoch = history[-1][2], epoch
+            training = _mean_square(network, one_epoch(), optimiser)
+            validation = _mean_square(network, map(sent, checks))
+            history.append((rate, training, validation))
+            if validation < least:
+                least, best_epoch = validation, epoch
                 for name, weights in network.state_dict().items():
                     model._arrays[f"weights.{name}"] = weights.cpu().numpy().copy()
             if epoch - best_epoch >= model.patience:
@@ -144,9 +157,3 @@ def train(
     if not math.isfinite(least):
         raise ValueError(f"Training diverged with learning_rate={model.learning_rate:g}. Lower it.")
     model._arrays["history"] = np.array(history)
-
-
-def _batches(rows: Array, size: int, rng: np.random.Generator) -> Iterator[Array]:
-    while True:
-        order = rng.permutation(rows)
-        yield from (order[batch] for batch in slices(len(order), size))

@@ -32,7 +32,7 @@ from .recursion import run_recursion
 from .result import Allocation, AllocationRuns
 from .sample_average import solve_sample
 from .sandwich import Solution, solution_at
-from .schedule import MOST_STEPS, Schedule, pilot_size
+from .schedule import MOST_STEPS, as_schedule, pilot_size
 from .sources import Sample, Source
 from .tails import tail_warning
 
@@ -122,7 +122,7 @@ class _Job:
         self.d = as_count("The number of components", first.rows.shape[1], at_most=5000, hint=hint)
         self.schedule = None
         if method != "sample_average":
-            self.schedule = Schedule.of(method == "polyak_ruppert", self.n, self.d, **tuning)
+            self.schedule = as_schedule(method == "polyak_ruppert", self.n, self.d, **tuning)
         else:
             _refuse_settings(tuning | {"importance": importance})
             self.n = len(table.rows) if table else self.n
@@ -216,21 +216,24 @@ def _allocation(job: _Job, seed: int) -> Allocation:
 # %% ../../nbs/api/msrm/allocation.ipynb #a732286b
 def allocate(
     source: Any,  # A model, a sampler, an array or a DataFrame of losses
-    loss: Loss,  # Such as `QuadraticLoss(alpha=1)`
-    method: str = "sample_average",  # Or "polyak_ruppert", "robbins_monro"
+    loss: Loss,  # How shortfalls are weighed, such as `QuadraticLoss(alpha=1)`
+    method: str = "sample_average",  # Or `"polyak_ruppert"` or `"robbins_monro"`
     n: int = 100_000,  # Draws or steps. The default method uses all of a table instead
-    threshold: float = 0,  # The largest acceptable expected loss
+    threshold: float = 0,  # The largest acceptable mean of the loss function
     seed: Seed = None,
     *,
     weights: ArrayLike | str | None = None,  # A table's row probabilities, or their column's name
     confidence: float = 0.95,  # The level of the intervals
     dependent: bool = False,  # Whether the intervals should treat the rows as a time series
-    importance: str | None = None,  # "shared" or "rows", for the stochastic solvers
-    c: float | None = None,  # The paper's step constant; by default a pilot chooses a gain
-    gamma: float | None = None,  # The steps' exponent
-    t: float | None = None,  # The paper's window of averaging
-    box: tuple[ArrayLike, ArrayLike] | None = None,  # A fixed box (low, high)
-    start: ArrayLike | str | None = None,  # The first iterate, or "uniform"
+    # `"shared"` or `"rows"`: the [tilts](tilting.ipynb) of a stochastic solver; by default none
+    importance: str | None = None,
+    # The steps are `c / k**gamma`; by default a [pilot](schedule.ipynb) chooses them
+    c: float | None = None,
+    gamma: float | None = None,  # The exponent of the steps, above 0.5 and at most 1
+    t: float | None = None,  # Average `t / step` iterates from step `n` on, not the last half
+    # Fixed bounds (low, high) on the shares and the multiplier
+    box: tuple[ArrayLike, ArrayLike] | None = None,
+    start: ArrayLike | str | None = None,  # The first shares and multiplier, or `"uniform"`
 ) -> Allocation:
     "The least total capital that makes the losses acceptable, and each component's share."
     seed = as_seed(seed)
@@ -245,12 +248,12 @@ def allocate(
 
 # %% ../../nbs/api/msrm/allocation.ipynb #7959cb3d
 def allocate_runs(
-    source: Any,  # As for `allocate`
-    loss: Loss,
+    source: Any,  # A model or a sampler; or a table, for a stochastic solver
+    loss: Loss,  # How shortfalls are weighed, such as `QuadraticLoss(alpha=1)`
     runs: int,  # How many independent allocations
-    method: str = "sample_average",
-    n: int = 100_000,
-    threshold: float = 0,
+    method: str = "sample_average",  # Or `"polyak_ruppert"` or `"robbins_monro"`
+    n: int = 100_000,  # Draws or steps in each run
+    threshold: float = 0,  # The largest acceptable mean of the loss function
     seed: Seed = None,
     **settings: Any,  # The keyword settings of `allocate`
 ) -> AllocationRuns:

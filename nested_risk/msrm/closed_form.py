@@ -33,7 +33,11 @@ def _log_q(loss: ExponentialLoss, d: int, dependence: float, threshold: float) -
     return float(log_q)
 
 # %% ../../nbs/api/msrm/closed_form.ipynb #faabe464
-def exact_allocation(model: Gaussian, loss: ExponentialLoss, threshold: float = 0) -> Array:
+def exact_allocation(
+    model: Gaussian,  # The law of the components' losses
+    loss: ExponentialLoss,  # How their shortfalls are weighed
+    threshold: float = 0,  # The largest acceptable mean of the loss function
+) -> Array:
     "The capital of each component, without simulation."
     if not (isinstance(model, Gaussian) and isinstance(loss, ExponentialLoss)):
         raise TypeError(

@@ -33,18 +33,21 @@ class Loss(ABC):
 
     @abstractmethod
     def value(self, x: Array) -> Array:
-        "The loss at each row of `x`."
+        "The loss at each row of `x`. A row holds each component's loss less its capital."
 
     @abstractmethod
     def gradient(self, x: Array) -> Array:
         "Its gradient at each row of `x`."
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        "The value and the gradient."
+        "The value and the gradient at each row of `x`."
         return self.value(x), self.gradient(x)
 
     def averager(
-        self, sample: Array, *, weights: Array | None = None
+        self,
+        sample: Array,  # One observation a row and one component a column
+        *,
+        weights: Array | None = None,  # One number a row, averaging 1; by default they are equal
     ) -> Callable[[Array], tuple[float, Array]]:
         "A function from capital to the mean value and mean gradient at `sample - capital`."
         shares = (np.ones(len(sample)) if weights is None else weights) / len(sample)
@@ -55,7 +58,12 @@ class Loss(ABC):
 
         return means
 
-    def hessian(self, x: Array, widths: Array, weights: Array) -> Array:
+    def hessian(
+        self,
+        x: Array,  # Losses less capital, one point a row
+        widths: Array,  # Half the width of the central difference in each component
+        weights: Array,  # One number a row, averaging 1
+    ) -> Array:
         "The mean over the rows of `x` of `weights` times the second derivatives, jumps included."
         changes = [
             weights @ (self.gradient(x + step) - self.gradient(x - step))
@@ -64,30 +72,38 @@ class Loss(ABC):
         hessian = np.array(changes) / (2 * widths[:, None] * len(x))
         return (hessian + hessian.T) / 2
 
-    def check(self, source: Any, sample: Array, scales: Array, threshold: float) -> None:
+    def check(
+        self,
+        source: Any,  # What `allocate` was given
+        sample: Array,  # Some rows of losses from it
+        scales: Array,  # Each component's standard deviation
+        threshold: float,  # The largest acceptable expected loss
+    ) -> None:
         "Refuse a problem that has no answer; here, a gradient that is not the value's."
-        rng = np.random.default_rng(0)  # Moves the points off any kink
-        x = sample[:50] - sample.mean(axis=0) + 0.01 * scales * rng.random(sample[:50].shape)
-        step = 1e-6 * scales * rng.uniform(0.5, 1, x.shape)
-        values, gradients = self.evaluate(x)
-        if np.shape(values) != (len(x),) or np.shape(gradients) != x.shape:
-            raise ValueError(
-                f"For x of shape {x.shape}, loss.value must return shape {(len(x),)} and "
-                f"loss.gradient {x.shape}; got {np.shape(values)} and {np.shape(gradients)}."
-            )
-        if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
-            raise ValueError(
-                "loss is NaN or overflows at typical losses. Rescale the losses, or mend it."
-            )
-        change, claimed = (
-            (self.value(x + step) - self.value(x - step)) / 2,
-            (gradients * step).sum(axis=1),
+        _check_gradient(self, sample, scales)
+
+# %% ../../nbs/api/msrm/losses.ipynb #279a06d4
+def _check_gradient(loss: Loss, sample: Array, scales: Array) -> None:
+    rng = np.random.default_rng(0)  # Moves the points off any kink
+    x = sample[:50] - sample.mean(axis=0) + 0.01 * scales * rng.random(sample[:50].shape)
+    step = 1e-6 * scales * rng.uniform(0.5, 1, x.shape)
+    values, gradients = loss.evaluate(x)
+    if np.shape(values) != (len(x),) or np.shape(gradients) != x.shape:
+        raise ValueError(
+            f"For x of shape {x.shape}, loss.value must return shape {(len(x),)} and "
+            f"loss.gradient {x.shape}; got {np.shape(values)} and {np.shape(gradients)}."
         )
-        wrong = np.abs(change - claimed) > 1e-3 * np.abs(change) + 1e-12 * (1 + np.abs(values))
-        if wrong.mean() > 0.1:
-            raise ValueError(
-                "loss.gradient is not the derivative of loss.value. Check its formula and sign."
-            )
+    if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+        raise ValueError(
+            "loss is NaN or overflows at typical losses. Rescale the losses, or mend it."
+        )
+    change = (loss.value(x + step) - loss.value(x - step)) / 2
+    claimed = (gradients * step).sum(axis=1)
+    wrong = np.abs(change - claimed) > 1e-3 * np.abs(change) + 1e-12 * (1 + np.abs(values))
+    if wrong.mean() > 0.1:
+        raise ValueError(
+            "loss.gradient is not the derivative of loss.value. Check its formula and sign."
+        )
 
 # %% ../../nbs/api/msrm/losses.ipynb #5f4af7ff
 class _Compiled(Loss):
@@ -116,8 +132,8 @@ class _Compiled(Loss):
 class ExponentialLoss(_Compiled):
     "Exponential loss with the systemic weight `alpha` and the risk aversion `beta`."
 
-    alpha: float = 1.0
-    beta: float = 1.0
+    alpha: float = 1.0  # The weight on losses that come together: a pure number, 0 or more
+    beta: float = 1.0  # The risk aversion, per unit of money; about one over a typical loss
 
     def __post_init__(self) -> None:
         check_field(self, "alpha", at_least=0)
@@ -147,7 +163,7 @@ class ExponentialLoss(_Compiled):
             )
 
     def exponent_deviation(self, cov: Array) -> float:
-        "The largest standard deviation of the loss's exponents, for losses with this covariance."
+        "The largest standard deviation of the loss's exponents, for the covariance matrix `cov`."
         return self.beta * math.sqrt(max(cov.diagonal().max(), cov.sum() if self.alpha else 0))
 
 # %% ../../nbs/api/msrm/losses.ipynb #3ee42a56
@@ -155,7 +171,8 @@ class ExponentialLoss(_Compiled):
 class QuadraticLoss(_Compiled):
     "Quadratic loss with the systemic weight `alpha`; squares count in units of `scale`."
 
-    alpha: float = 1.0
+    alpha: float = 1.0  # The weight on shortfalls that come together, from 0 to 1
+    # The size of a typical loss, in money; `"auto"` takes the largest standard deviation
     scale: float | Literal["auto"] = 1.0
 
     def __post_init__(self) -> None:
@@ -193,8 +210,9 @@ class QuadraticLoss(_Compiled):
 # %% ../../nbs/api/msrm/losses.ipynb #174be5f8
 @dataclass(frozen=True)
 class _FromFunction(Loss):
+    # A convex, increasing $h$, applied to each entry of an array
     function: Callable[[Array], Array]
-    derivative: Callable[[Array], Array]
+    derivative: Callable[[Array], Array]  # Its derivative, applied in the same way
 
     def _mix(
         self, x: Array, aggregate: Callable[[Array], Array], separate: Callable[[Array], Array]
@@ -214,23 +232,23 @@ class _FromFunction(Loss):
 
 @dataclass(frozen=True)
 class AggregateLoss(_FromFunction):
-    "C1: `function` of the total shortfall."
+    "`function` of the total shortfall: the paper's C1."
 
     alpha = 1.0
 
 
 @dataclass(frozen=True)
 class SeparableLoss(_FromFunction):
-    "C2: the total of `function` of each shortfall."
+    "The total of `function` of each shortfall: the paper's C2."
 
     alpha = 0.0
 
 
 @dataclass(frozen=True)
 class MixedLoss(_FromFunction):
-    "C3: `alpha` times C1, plus `1 - alpha` times C2."
+    "`alpha` times `AggregateLoss`, plus `1 - alpha` times `SeparableLoss`: the paper's C3."
 
-    alpha: float = 0.5
+    alpha: float = 0.5  # The weight on the total shortfall, from 0 to 1
 
     def __post_init__(self) -> None:
         check_field(self, "alpha", at_least=0, at_most=1)
@@ -238,12 +256,15 @@ class MixedLoss(_FromFunction):
 # %% ../../nbs/api/msrm/losses.ipynb #18298a3e
 @dataclass(frozen=True, init=False)
 class CustomLoss(Loss):
-    "The loss with this `value`, of shape (rows,), and `gradient`, of shape (rows, d)."
+    "A loss function of your own, given by its `value` and its `gradient`."
 
     functions: tuple[Callable[[Array], ArrayLike], Callable[[Array], ArrayLike]]
 
     def __init__(
-        self, value: Callable[[Array], ArrayLike], gradient: Callable[[Array], ArrayLike]
+        self,
+        value: Callable[[Array], ArrayLike],  # From shortfalls of shape (rows, d) to losses (rows,)
+        # From the same to the gradients, of shape (rows, d)
+        gradient: Callable[[Array], ArrayLike],
     ) -> None:
         vars(self)["functions"] = value, gradient
 

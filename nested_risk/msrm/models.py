@@ -48,7 +48,7 @@ class LossModel(ABC):
 
     @abstractmethod
     def log_mgf(self, tilt: Array) -> tuple[float, Array]:
-        "psi(tilt), and its gradient, which is the tilted mean."
+        "The log moment generating function at `tilt`, and its gradient, the tilted mean."
 
     @abstractmethod
     def tilt_limits(self) -> Array:
@@ -57,7 +57,7 @@ class LossModel(ABC):
     def draw_tilted(
         self, n: int, rng: np.random.Generator, tilt: Array
     ) -> tuple[Array, Array, Array]:
-        "`n` rows under `tilt`, their log likelihood ratios, and their scores."
+        "`n` rows from `rng` under `tilt`, their log likelihood ratios, and their scores."
         draws, (log_mgf, mean) = self.draw(n, rng, tilt), self.log_mgf(tilt)
         return draws, log_mgf - draws @ tilt, draws - mean
 
@@ -99,7 +99,11 @@ class Gaussian(LossModel):
     cov: Array
     mean: Array
 
-    def __init__(self, cov: ArrayLike, mean: ArrayLike = 0) -> None:
+    def __init__(
+        self,
+        cov: ArrayLike,  # The covariance matrix of the losses, in money squared
+        mean: ArrayLike = 0,  # The mean loss in money: one number, or one a component
+    ) -> None:
         set_field(self, "cov", _as_symmetric("cov", cov))
         centre, d = as_array("mean", mean), len(self.cov)
         if centre.shape not in ((), (d,)):
@@ -152,13 +156,11 @@ class _Jumps:
 
     def log_mgf(self, tilt: float) -> tuple[float, float]:
         if self.normal:
-            return tilt * (
-                self.location + tilt * self.scale**2 / 2
-            ), self.location + tilt * self.scale**2
+            shift = tilt * self.scale**2
+            return tilt * (self.location + shift / 2), self.location + shift
         room = 1 - tilt * self.scale
-        return tilt * self.location - self.shape * math.log(
-            room
-        ), self.location + self.shape * self.scale / room
+        mean = self.location + self.shape * self.scale / room
+        return tilt * self.location - self.shape * math.log(room), mean
 
     def sums(self, counts: Array, rng: np.random.Generator, tilt: float = 0.0) -> Array:
         if self.normal:
@@ -176,13 +178,87 @@ class _Jumps:
     def has_mgf(self, tilt: float) -> bool:
         "Whether the density falls faster than exp(-tilt x), judged very far out."
         far = np.round(np.array([1e6, 1e30]) * (1 + np.abs(self.law.ppf([0.01, 0.99])).max()))
+        log_density = self.law.logpdf if hasattr(self.law.dist, "pdf") else self.law.logpmf
         with np.errstate(all="ignore"):
-            density = getattr(self.law, "logpdf" if hasattr(self.law.dist, "pdf") else "logpmf")(
-                far
-            )
-        return not np.any(density + tilt * far > -50)
+            return not np.any(log_density(far) + tilt * far > -50)
 
-# %% ../../nbs/api/msrm/models.ipynb #39ac6747
+# %% ../../nbs/api/msrm/models.ipynb #082c02c8
+class _Components:
+    "The counts and the jumps of all the components, and draws of their sums."
+
+    def __init__(self, means: Array, jumps: tuple[Any, ...], correlation: Array) -> None:
+        self.means, self.laws = means, [_Jumps(law) for law in jumps]
+        linked = np.count_nonzero(correlation, axis=1) > 1
+        refuse_where(
+            means > np.where(linked | [not law.closed for law in self.laws], 1e6, 1e10),
+            "intensities times horizon",
+            means,
+            "be at most 1e10, or 1e6 with correlated counts or jumps that are drawn one by one",
+            "So many jumps sum to nearly normal losses: use Gaussian.",
+        )
+        self.correlated, self.copula = bool(linked.any()), gaussian_correlation(means, correlation)
+        self.root = _square_root("correlation", self.copula)
+
+    def tilted_jumps(self, tilt: Array) -> Array:
+        "Two rows: each jump's log moment generating function, and its tilted mean."
+        return np.array([law.log_mgf(t) for law, t in zip(self.laws, tilt, strict=True)]).T
+
+    def draw(self, n: int, rng: np.random.Generator, tilt: Array | None) -> Array:
+        if tilt is not None and self.correlated:
+            return self.draw_with_tilted_copula(n, rng, tilt)[0]
+        losses = rng.standard_normal((n, len(self.laws))) @ self.root
+        for i, (law, mean) in enumerate(zip(self.laws, self.means, strict=True)):
+            if tilt is None:
+                losses[:, i] = law.sums(counts_from(losses[:, i], mean), rng)
+            else:
+                counts = rng.poisson(mean * math.exp(law.log_mgf(tilt[i])[0]), n)
+                losses[:, i] = law.sums(counts, rng, tilt[i])
+        return losses
+
+    def draw_with_tilted_copula(
+        self, n: int, rng: np.random.Generator, tilt: Array
+    ) -> tuple[Array, Array, Array]:
+        logs, sizes = self.tilted_jumps(tilt)
+        slopes = np.array([count_slope(mean) for mean in self.means])
+        push = slopes * logs
+        shift = self.copula @ push
+        noise = rng.standard_normal((n, len(tilt))) @ self.root
+        counts, losses = np.empty((2, *noise.shape))
+        for i, (law, mean) in enumerate(zip(self.laws, self.means, strict=True)):
+            counts[:, i] = counts_from(noise[:, i] + shift[i], mean)
+            losses[:, i] = law.sums(counts[:, i], rng, tilt[i])
+        log_ratios = counts @ logs - losses @ tilt - noise @ push - shift @ push / 2
+        return losses, log_ratios, losses + sizes * (slopes * noise - counts)
+
+    def log_mgf(self, tilt: Array) -> tuple[float, Array]:
+        if self.correlated:
+            raise ValueError(
+                "log_mgf has no known form for correlated counts. For a likelihood ratio, use "
+                "draw_tilted."
+            )
+        logs, means = self.tilted_jumps(tilt)
+        return float(self.means @ np.expm1(logs)), self.means * np.exp(logs) * means
+
+# %% ../../nbs/api/msrm/models.ipynb #484ad7e7
+def _as_terms(
+    intensities: ArrayLike, jumps: Any, correlation: ArrayLike
+) -> tuple[Array, tuple[Any, ...], Array]:
+    "The same, checked: an intensity, a law and a row of correlations for each component."
+    rates = as_array("intensities", np.atleast_1d(intensities), ndim=1)
+    refuse_where(rates <= 0, "intensities", rates, "be positive")
+    d, given = len(rates), as_array("correlation", correlation)
+    laws = tuple(jumps) if isinstance(jumps, Sequence | np.ndarray) else (jumps,) * d
+    matrix = _as_symmetric("correlation", given if given.ndim else np.where(np.eye(d), 1, given))
+    if len(laws) != d or len(matrix) != d:
+        raise ValueError(
+            f"jumps and correlation must match the {d} intensities, got {len(laws)} and "
+            f"{len(matrix)}."
+        )
+    wrong = np.eye(d, dtype=bool) & (np.abs(matrix - 1) > 1e-9)
+    refuse_where(wrong, "correlation", matrix, "have 1 on its diagonal")
+    return rates, laws, matrix
+
+# %% ../../nbs/api/msrm/models.ipynb #9971eb9f
 @dataclass(frozen=True, eq=False, init=False)
 class CompoundPoisson(LossModel):
     "Sums of Poisson numbers of `jumps`, with correlated counts."
@@ -191,105 +267,48 @@ class CompoundPoisson(LossModel):
     jumps: tuple[Any, ...]
     correlation: Array
     horizon: float
-    gaussian_correlation: Array
+    gaussian_correlation: Array  # The copula's correlation matrix, which gives the counts theirs
 
     def __init__(
-        self, intensities: ArrayLike, jumps: Any, correlation: ArrayLike = 0, horizon: float = 1
+        self,
+        intensities: ArrayLike,  # Each component's mean number of jumps in a unit of time
+        jumps: Any,  # A jump's size in money: a frozen SciPy distribution, or one a component
+        correlation: ArrayLike = 0,  # Of the counts: one number for every pair, or a matrix
+        horizon: float = 1,  # The time over which jumps are summed, in the intensities' unit
     ) -> None:
-        rates = as_array("intensities", np.atleast_1d(intensities), ndim=1)
-        refuse_where(rates <= 0, "intensities", rates, "be positive")
-        d, targets = len(rates), as_array("correlation", correlation)
-        laws = tuple(jumps) if isinstance(jumps, Sequence | np.ndarray) else (jumps,) * d
-        targets = _as_symmetric(
-            "correlation", targets if targets.ndim else np.where(np.eye(d), 1, targets)
-        )
-        if len(laws) != d or len(targets) != d:
-            raise ValueError(
-                f"jumps and correlation must match the {d} intensities, got {len(laws)} and "
-                f"{len(targets)}."
-            )
-        refuse_where(
-            np.eye(d, dtype=bool) & (np.abs(targets - 1) > 1e-9),
-            "correlation",
-            targets,
-            "have 1 on its diagonal",
-        )
-        self._laws: list[_Jumps]
-        self._means: Array
-        self._root: Array
+        rates, laws, matrix = _as_terms(intensities, jumps, correlation)
         horizon = as_number("horizon", horizon, above=0)
-        vars(self).update(intensities=rates, jumps=laws, correlation=targets, horizon=horizon)
-        vars(self).update(_laws=[_Jumps(law) for law in laws], _means=rates * horizon)
-        slow = (np.count_nonzero(targets, axis=1) > 1) | [not law.closed for law in self._laws]
-        refuse_where(
-            self._means > np.where(slow, 1e6, 1e10),
-            "intensities times horizon",
-            self._means,
-            "be at most 1e10, or 1e6 with correlated counts or jumps that are drawn one by one",
-            "So many jumps sum to nearly normal losses: use Gaussian.",
-        )
-        copula = gaussian_correlation(self._means, targets)
-        vars(self).update(gaussian_correlation=copula, _root=_square_root("correlation", copula))
+        vars(self).update(intensities=rates, jumps=laws, correlation=matrix, horizon=horizon)
+        self._parts: _Components
+        set_field(self, "_parts", _Components(rates * horizon, laws, matrix))
+        set_field(self, "gaussian_correlation", self._parts.copula)
 
     @property
     def deviations(self) -> Array:
         with np.errstate(all="ignore"):  # SciPy also computes moments that may not exist
-            return np.sqrt(self._means * [law.var() + law.mean() ** 2 for law in self.jumps])
-
-    @property
-    def _correlated(self) -> bool:
-        return bool(np.triu(self.correlation, 1).any())
+            return np.sqrt(self._parts.means * [law.var() + law.mean() ** 2 for law in self.jumps])
 
     def draw(self, n: int, rng: np.random.Generator, tilt: Array | None = None) -> Array:
-        if tilt is not None and self._correlated:
-            return self.draw_tilted(n, rng, tilt)[0]
-        losses = rng.standard_normal((n, len(self._laws))) @ self._root
-        for i, (law, mean) in enumerate(zip(self._laws, self._means, strict=True)):
-            if tilt is None:
-                losses[:, i] = law.sums(counts_from(losses[:, i], mean), rng)
-            else:
-                counts = rng.poisson(mean * math.exp(law.log_mgf(tilt[i])[0]), n)
-                losses[:, i] = law.sums(counts, rng, tilt[i])
-        return losses
+        return self._parts.draw(n, rng, tilt)
 
     def draw_tilted(
         self, n: int, rng: np.random.Generator, tilt: Array
     ) -> tuple[Array, Array, Array]:
-        if not self._correlated:
-            return super().draw_tilted(n, rng, tilt)
-        logs, sizes = self._tilted_jumps(tilt)
-        slopes = np.array([count_slope(mean) for mean in self._means])
-        push = slopes * logs
-        shift = self.gaussian_correlation @ push
-        noise = rng.standard_normal((n, len(tilt))) @ self._root
-        counts, losses = np.empty((2, *noise.shape))
-        for i, (law, mean) in enumerate(zip(self._laws, self._means, strict=True)):
-            counts[:, i] = counts_from(noise[:, i] + shift[i], mean)
-            losses[:, i] = law.sums(counts[:, i], rng, tilt[i])
-        log_ratios = counts @ logs - losses @ tilt - noise @ push - shift @ push / 2
-        return losses, log_ratios, losses + sizes * (slopes * noise - counts)
-
-    def _tilted_jumps(self, tilt: Array) -> Array:
-        "Two rows: each jump's log moment generating function, and its tilted mean."
-        return np.array([law.log_mgf(t) for law, t in zip(self._laws, tilt, strict=True)]).T
+        if self._parts.correlated:
+            return self._parts.draw_with_tilted_copula(n, rng, tilt)
+        return super().draw_tilted(n, rng, tilt)
 
     def log_mgf(self, tilt: Array) -> tuple[float, Array]:
-        if self._correlated:
-            raise ValueError(
-                "log_mgf has no known form for correlated counts. For a likelihood ratio, use "
-                "draw_tilted."
-            )
-        logs, means = self._tilted_jumps(tilt)
-        return float(self._means @ np.expm1(logs)), self._means * np.exp(logs) * means
+        return self._parts.log_mgf(tilt)
 
     def tilt_limits(self) -> Array:
-        if names := [law.law.dist.name for law in self._laws if not law.closed]:
+        if names := [law.law.dist.name for law in self._parts.laws if not law.closed]:
             raise ValueError(
                 "importance sampling needs normal, exponential or gamma jumps: no Esscher tilt "
                 f"is available for {names[0]}. Use importance=None."
             )
-        return np.array([0.5 / max(law.scale, abs(law.location)) for law in self._laws])
+        return np.array([0.5 / max(law.scale, abs(law.location)) for law in self._parts.laws])
 
     def has_mgf(self, tilt: float) -> bool:
-        "Whether E exp(tilt X_i) is finite for every component."
-        return all(law.has_mgf(tilt) for law in self._laws)
+        "Whether `exp(tilt * loss)` has a finite mean for every component."
+        return all(law.has_mgf(tilt) for law in self._parts.laws)

@@ -67,9 +67,8 @@ def _last_iterate_covariance(
     solution: Solution, gain: Array, schedule: Schedule, units: Array
 ) -> Array | None:
     gain = (gain if len(gain) else np.eye(len(units))) / units[:, None]
-    drift = gain @ solution.jacobian * units + (schedule.gamma == 1) * np.eye(len(units)) / (
-        2 * (schedule.c or 1)
-    )
+    slowing = (schedule.gamma == 1) / (2 * (schedule.c or 1))
+    drift = gain @ solution.jacobian * units + slowing * np.eye(len(units))
     if np.linalg.eigvals(drift).real.max() >= 0:
         return None
     spread = solve_continuous_lyapunov(drift, -gain @ solution.noise @ gain.T)
@@ -109,14 +108,17 @@ def _diagnose(
 
 # %% ../../nbs/api/msrm/recursion.ipynb #6bf829ce
 def _consult_pilot(
-    loss: Loss, pilot: Array, threshold: float, scales: Array
-) -> tuple[Array, Array]:
-    "The pilot's solution, and the inverse of its A."
+    loss: Loss, pilot: Array, threshold: float, scales: Array, schedule: Schedule, shared: bool
+) -> tuple[Array | None, Array, Array | None]:
+    "The pilot's solution, the gain matrix and the map for a `shared` tilt, where each is needed."
+    no_gain = np.empty((0, 0))
+    if schedule.c is not None and schedule.start is not None and not shared:
+        return None, no_gain, None
     first = solve_sample(loss, Sample(pilot), threshold)
     inverse = inverse_jacobian(first.jacobian)
     if inverse is None:  # Any curvature will steer the total, which is all that is determined
         inverse = np.linalg.inv(first.jacobian - np.diag(np.append(1 / scales, 0)))
-    return first.z, inverse
+    return first.z, -inverse if schedule.c is None else no_gain, inverse[:-1] if shared else None
 
 # %% ../../nbs/api/msrm/recursion.ipynb #36753b96
 def run_recursion(
@@ -130,12 +132,8 @@ def run_recursion(
     rng: np.random.Generator,
 ) -> Solution:
     "One run of the projected recursion."
-    d, gain, guess, inverse = pilot.shape[1], np.empty((0, 0)), None, None
-    if schedule.c is None or schedule.start is None or importance == "shared":
-        guess, inverse = _consult_pilot(loss, pilot, threshold, scales)
-        if schedule.c is None:
-            gain = -inverse
-    mixing = inverse[:d] if importance == "shared" and inverse is not None else None
+    d, shared = pilot.shape[1], importance == "shared"
+    guess, gain, mixing = _consult_pilot(loss, pilot, threshold, scales, schedule, shared)
     tilts = Tilts(source.given, pilot, scales, mixing) if importance else None
     state, window = schedule.first_state(guess, scales, rng), schedule.window
     sums, average, last, half = _Sums(d), np.zeros(d + 1), window[-1], schedule.n // 2

@@ -27,16 +27,17 @@ __all__ = ['Allocation', 'AllocationRuns']
 # %% ../../nbs/api/msrm/result.ipynb #6c3afc7f
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Shares:
-    names: tuple[str, ...]
-    capital: Array
-    stderr: Array
-    total_stderr: Any
-    multiplier: Any
-    converged: Any
-    method: str
-    n: int
-    seed: int
-    confidence: float = 0.95
+    names: tuple[str, ...]  # The components' names: a table's columns, or X1, X2 and so on
+    capital: Array  # Each component's share of the capital
+    stderr: Array  # The standard error of each share
+    total_stderr: Any  # The standard error of the total
+    multiplier: Any  # The capital saved for each unit added to the threshold
+    converged: Any  # Whether the solver reached the solution
+    method: str  # The solver that was used
+    n: int  # The number of draws, rows or steps
+    seed: int  # The seed that repeats the result
+    confidence: float = 0.95  # The level of the intervals
+    # Of Student's law in the intervals; infinite unless the rows are [dependent](dependence.ipynb)
     degrees_of_freedom: float = math.inf
 
     @property
@@ -95,18 +96,20 @@ def _summary(result: Allocation) -> Summary:
 class Allocation(_Shares, Summarised):
     "The capital of each component of a system, with intervals."
 
-    A: Array
-    Sigma: Array
-    V: Array
-    on_boundary: bool
-    warnings: tuple[str, ...]
-    steps: Array
+    A: Array  # The [Jacobian](sandwich.ipynb) of the conditions on the shares and the multiplier
+    Sigma: Array  # The covariance of one draw of those conditions
+    V: Array  # The covariance of an efficient estimate, times its number of draws
+    on_boundary: bool  # Whether a recursion ended on its box, so that the solution may lie outside
+    warnings: tuple[str, ...]  # The text of each `AccuracyWarning` that was given
+    steps: Array  # The solver's step at each row of `trajectory`
+    # Up to a few hundred iterates: the shares, and the multiplier last. The default solver repeats
+    # its final multiplier in every row
     trajectory: Array
-    tilts: Array | None
-    inputs: dict[str, Any]
-    version: str
-    loss: Loss | None = None
-    threshold: float = 0.0
+    tilts: Array | None  # The final [tilts](tilting.ipynb), if importance sampling was used
+    inputs: dict[str, Any]  # A description of the source and the settings
+    version: str  # The release of nested_risk that made the result
+    loss: Loss | None = None  # The loss function, with any automatic scale filled in
+    threshold: float = 0.0  # The largest acceptable mean of the loss function
 
     def summary(self) -> Summary:
         "The allocation as a table."
@@ -129,36 +132,41 @@ class Allocation(_Shares, Summarised):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         "Draw each component's capital, with its interval."
-        d = len(self.names)
-        ax = axes_or_new(ax, size=(6.4, max(2.2, 1 + 0.22 * d)))
-        arms = np.where(np.isfinite(self.stderr), self.interval[:, 1] - self.capital, 0)
-        ax.barh(range(d), self.capital, xerr=arms, color=PALETTE[6], capsize=2)
-        ax.set_yticks(range(d), self.names, parse_math=False)
-        ax.set(
-            xlabel=f"Capital, with {self._interval_label}", ylabel="Component", ylim=(d - 0.5, -0.5)
-        )
-        return ax
+        height = max(2.2, 1 + 0.22 * len(self.names))
+        return _draw_shares(self, axes_or_new(ax, size=(6.4, height)))
 
     def plot_convergence(self, ax: Axes | None = None) -> Axes:
         "Draw each component's capital against the solver's steps."
-        ax = axes_or_new(ax)
-        for name, path, (low, high) in zip(
-            self.names, self.trajectory.T, self.interval, strict=False
-        ):
-            (line,) = ax.plot(self.steps, path, linewidth=1, label=name.replace("$", r"\$"))
-            if np.isfinite(low):
-                ax.axhspan(low, high, color=line.get_color(), alpha=0.15, linewidth=0)
-        ax.set(xlabel="Iteration" if self.method == "sample_average" else "Step", ylabel="Capital")
-        if len(self.names) <= len(PALETTE):
-            ax.legend(ax.lines, [str(line.get_label()) for line in ax.lines], fontsize="small")
-        return ax
+        return _draw_iterates(self, axes_or_new(ax))
+
+# %% ../../nbs/api/msrm/result.ipynb #f7e01567
+def _draw_shares(result: Allocation, ax: Axes) -> Axes:
+    d, label = len(result.names), f"Capital, with {result._interval_label}"
+    arms = np.where(np.isfinite(result.stderr), result.interval[:, 1] - result.capital, 0)
+    ax.barh(range(d), result.capital, xerr=arms, color=PALETTE[6], capsize=2)
+    ax.set_yticks(range(d), result.names, parse_math=False)
+    ax.set(title="The allocation", xlabel=label, ylabel="Component", ylim=(d - 0.5, -0.5))
+    return ax
+
+# %% ../../nbs/api/msrm/result.ipynb #cb0d0d5a
+def _draw_iterates(result: Allocation, ax: Axes) -> Axes:
+    paths = result.trajectory.T[:-1]
+    for name, path, (low, high) in zip(result.names, paths, result.interval, strict=True):
+        (line,) = ax.plot(result.steps, path, linewidth=1, label=name.replace("$", r"\$"))
+        if np.isfinite(low):
+            ax.axhspan(low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+    unit = "Iteration" if result.method == "sample_average" else "Step"
+    ax.set(title="The solver's path", xlabel=unit, ylabel="Capital")
+    if len(result.names) <= len(PALETTE):
+        ax.legend(ax.lines, [str(line.get_label()) for line in ax.lines], fontsize="small")
+    return ax
 
 # %% ../../nbs/api/msrm/result.ipynb #acfe5c9a
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AllocationRuns(_Shares, Summarised):
     "Independent allocations of one system; each array has a row a run."
 
-    warned: Any = False
+    warned: Any = False  # For each run, whether `allocate` would have given a warning
 
     def summary(self) -> Summary:
         "The spread over the runs, beside the standard error that they reported."

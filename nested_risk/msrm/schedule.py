@@ -15,7 +15,7 @@ import numpy as np
 from .._core.checks import Array, as_array, as_choice, as_number, refuse_where
 
 # %% auto #0
-__all__ = ['MOST_STEPS', 'Schedule', 'pilot_size']
+__all__ = ['MOST_STEPS', 'Schedule', 'pilot_size', 'as_schedule']
 
 # %% ../../nbs/api/msrm/schedule.ipynb #657e76a1
 MOST_STEPS = 10**11
@@ -25,58 +25,14 @@ MOST_STEPS = 10**11
 class Schedule:
     "The checked settings of one recursion."
 
-    averaged: bool
+    averaged: bool  # Polyak-Ruppert, or else Robbins-Monro
     n: int
     gamma: float
-    offset: int
+    offset: int  # The steps that the pilot's draws count for
     c: float | None
     t: float | None
     box: Array | None
     start: Array | str | None
-
-    @classmethod
-    def of(
-        cls,
-        averaged: bool,
-        n: int,
-        d: int,
-        c: Any = None,
-        gamma: Any = None,
-        t: Any = None,
-        box: Any = None,
-        start: Any = None,
-    ) -> Schedule:
-        "Check the user's settings for `d` components."
-        gamma = as_number(
-            "gamma", (0.7 if averaged else 1) if gamma is None else gamma, above=0.5, at_most=1
-        )
-        if averaged and gamma == 1:
-            raise ValueError("gamma=1 is too fast for averaging. Use a gamma between 0.5 and 1.")
-        if t is not None and not averaged:
-            raise ValueError(f"t={t!r} sets a window of averaging. Use method='polyak_ruppert'.")
-        c, t = (
-            None if value is None else as_number(name, value, above=0)
-            for name, value in [("c", c), ("t", t)]
-        )
-        if box is not None:
-            if len(box) != 2:
-                raise ValueError(f"box must be (low, high), got {box!r}.")
-            box = np.array([_as_point("box", corner, d) for corner in box])
-            box[0, d] = max(box[0, d], 0)
-            refuse_where(box[1] <= box[0], "box", box[1], "have each upper edge above the lower")
-        if isinstance(start, str):
-            as_choice("start, unless it is a point,", start, ["uniform"])
-            if box is None:
-                raise ValueError("start='uniform' draws a point of the box. Pass box=(low, high).")
-        elif start is not None:
-            start = _as_point("start", start, d)
-        schedule = cls(averaged, n, gamma, pilot_size(d) if c is None else 0, c, t, box, start)
-        if t is not None and t > MOST_STEPS * schedule.sizes(n):
-            raise ValueError(
-                f"t={t:g} asks for a window of {t / schedule.sizes(n):.2g} steps, and the limit is "
-                f"{MOST_STEPS:,}. Lower t, or raise c."
-            )
-        return schedule
 
     def sizes(self, steps: Any) -> Any:
         "The step size at each of `steps`, counted from 1."
@@ -104,12 +60,7 @@ class Schedule:
             )
         return np.array([start, low, high, start])
 
-
-def pilot_size(d: int) -> int:
-    "The number of draws in the pilot."
-    return max(2000, 200 * d)
-
-
+# %% ../../nbs/api/msrm/schedule.ipynb #8e7723d5
 def _as_point(name: str, values: Any, d: int) -> Array:
     point = as_array(name, values)
     if point.shape not in ((), (d + 1,)):
@@ -118,3 +69,58 @@ def _as_point(name: str, values: Any, d: int) -> Array:
             f"{point.shape}."
         )
     return np.full(d + 1, point)
+
+
+def _as_box(box: Any, d: int) -> Array:
+    if len(box) != 2:
+        raise ValueError(f"box must be (low, high), got {box!r}.")
+    corners = np.array([_as_point("box", corner, d) for corner in box])
+    corners[0, d] = max(corners[0, d], 0)
+    refuse_where(
+        corners[1] <= corners[0], "box", corners[1], "have each upper edge above the lower"
+    )
+    return corners
+
+
+def _as_start(start: Any, box: Array | None, d: int) -> Array | str:
+    if not isinstance(start, str):
+        return _as_point("start", start, d)
+    as_choice("start, unless it is a point,", start, ["uniform"])
+    if box is None:
+        raise ValueError("start='uniform' draws a point of the box. Pass box=(low, high).")
+    return start
+
+# %% ../../nbs/api/msrm/schedule.ipynb #d074f931
+def pilot_size(d: int) -> int:
+    "The number of draws in the pilot."
+    return max(2000, 200 * d)
+
+
+def as_schedule(
+    averaged: bool,
+    n: int,
+    d: int,
+    c: Any = None,
+    gamma: Any = None,
+    t: Any = None,
+    box: Any = None,
+    start: Any = None,
+) -> Schedule:
+    "The user's settings for `d` components, checked."
+    usual = 0.7 if averaged else 1
+    gamma = as_number("gamma", usual if gamma is None else gamma, above=0.5, at_most=1)
+    if averaged and gamma == 1:
+        raise ValueError("gamma=1 is too fast for averaging. Use a gamma between 0.5 and 1.")
+    if t is not None and not averaged:
+        raise ValueError(f"t={t!r} sets a window of averaging. Use method='polyak_ruppert'.")
+    c = None if c is None else as_number("c", c, above=0)
+    t = None if t is None else as_number("t", t, above=0)
+    box = None if box is None else _as_box(box, d)
+    start = None if start is None else _as_start(start, box, d)
+    schedule = Schedule(averaged, n, gamma, pilot_size(d) if c is None else 0, c, t, box, start)
+    if t is not None and t > MOST_STEPS * schedule.sizes(n):
+        raise ValueError(
+            f"t={t:g} asks for a window of {t / schedule.sizes(n):.2g} steps, and the limit is "
+            f"{MOST_STEPS:,}. Lower t, or raise c."
+        )
+    return schedule

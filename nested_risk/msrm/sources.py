@@ -81,7 +81,7 @@ def _as_table(source: Any) -> tuple[Array, tuple[str, ...] | None]:
         )
     return as_array("source", table), tuple(map(str, frame.columns))
 
-
+# %% ../../nbs/api/msrm/sources.ipynb #458f3903
 def _take_weights(source: Any, weights: Any) -> tuple[Any, Any]:
     "`source` and `weights`, where those may name one of its columns or share its index."
     if isinstance(weights, str):

@@ -96,16 +96,16 @@ def _interpolate(
     slopes /= spacing * inside
     return values + slopes * (points - inside), slopes
 
-# %% ../../nbs/api/simulation/grid.ipynb #1aa7ec62
+# %% ../../nbs/api/simulation/grid.ipynb #05ac3793
 @dataclass(frozen=True, eq=False, repr=False)
-class GridSolution(Summarised):
-    "The value and deltas of a contract at every date; `HedgedAnnuity.solve` returns one."
+class _Grid:
+    "The continuation values, and what follows from them in units of the guarantee."
 
-    contract: Contract
-    market: Market
-    first: int
-    spacing: float
-    continuation: Array
+    contract: Contract  # The `GMWB` or `GMMB` that was solved
+    market: Market  # The market that it was solved in
+    first: int  # Node k is where the invested fund is `exp((first + k) * spacing)` guarantees
+    spacing: float  # The distance between nodes, in the logarithm of fund over guarantee
+    continuation: Array  # $C_t$, per unit of guarantee, of shape (date, regime, node)
     accounts: Accounts | None = None  # How often the hedge trades, its costs, and the kind of loss
 
     def _at(self, dates: slice, ratios: Array, beliefs: Array) -> tuple[Array, Array]:
@@ -121,22 +121,22 @@ class GridSolution(Summarised):
 
     def _ahead(self, t: int, ratios: Array) -> Array:
         "The continuation value at date `t`, as expected from each regime of the date before."
-        points, grid = (
-            self.contract.invested(t, ratios)[None],
-            (self.continuation[t : t + 1], self.first, self.spacing),
-        )
-        rows = np.asarray(self.market.transition, float)[:, None, None]
+        points, curves = self.contract.invested(t, ratios)[None], self.continuation[t : t + 1]
+        rows = np.asarray(self.market.transition, float)
+        weights = (np.broadcast_to(row, (*points.shape, len(rows))) for row in rows)
         return np.vstack(
-            [
-                _interpolate(*grid, points, np.broadcast_to(row, (*points.shape, len(rows))))[0]
-                for row in rows
-            ]
+            [_interpolate(curves, self.first, self.spacing, points, w)[0] for w in weights]
         )
 
     def _on(self, t: int, ratios: ArrayLike, beliefs: Array) -> tuple[Array, Array]:
         "As `_at`, on the one date `t`."
         value, slope = self._at(slice(t, t + 1), np.reshape(ratios, (1, -1)), beliefs.astype(float))
         return value[0], slope[0]
+
+# %% ../../nbs/api/simulation/grid.ipynb #1aa7ec62
+@dataclass(frozen=True, eq=False, repr=False)
+class GridSolution(_Grid, Summarised):
+    "The value and deltas of a contract at every date; `HedgedAnnuity.solve` returns one."
 
     def _deltas(self, ledger: Ledger) -> Array:
         state, beliefs = ledger.state, ledger.beliefs.transpose(1, 0, 2)
@@ -145,12 +145,17 @@ class GridSolution(Summarised):
 
     @property
     def value(self) -> float:
-        "Risk-neutral value at date 0 of the insurer's payments less its fees."
+        "Risk-neutral value at date 0 of the insurer's payments less its fees, in money."
         share = self.contract.guarantee
         per_unit = self._on(0, 1 / share, np.asarray(self.market.initial))[0]
         return float(self.contract.premium * share * per_unit[0])
 
-    def slope(self, t: int, ratio: ArrayLike, regime: int = 0) -> Array:
+    def slope(
+        self,
+        t: int,  # The date, in periods from 0
+        ratio: ArrayLike,  # Fund over guarantee, one number or an array
+        regime: int = 0,  # The market's regime, counted from 0
+    ) -> Array:
         "The derivative of the value in the fund at date `t`, where fund / guarantee is `ratio`."
         t, regime = as_count("t", t, at_least=0), as_count("regime", regime, at_least=0)
         as_number("t", t, below=self.contract.periods)
@@ -161,13 +166,13 @@ class GridSolution(Summarised):
         return self._on(t, ratios, beliefs)[1].reshape(ratios.shape)[()]
 
     def deltas(self, scenarios: Scenarios | ArrayLike) -> Array:
-        "True deltas, of shape (scenarios, periods)."
+        "True deltas along `scenarios`, in units of the index, of shape (scenarios, periods)."
         return Bookkeeper(self.contract, self.market, self.accounts).by_blocks(
             scenarios, lambda ledger, _: self._deltas(ledger)
         )
 
     def losses(self, scenarios: Scenarios | ArrayLike) -> Array:
-        "True hedged losses, one a scenario."
+        "The true hedged loss in each of `scenarios`, in money at date 0."
         return Bookkeeper(self.contract, self.market, self.accounts).by_blocks(
             scenarios, lambda ledger, _: ledger.losses(self._deltas(ledger))
         )
