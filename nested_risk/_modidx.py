@@ -351,6 +351,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                'nested_risk/_core/parallel.py'),
                                             'nested_risk._core.parallel._BlasHold.__init__': ( 'api/core/parallel.html#_blashold.__init__',
                                                                                                'nested_risk/_core/parallel.py'),
+                                            'nested_risk._core.parallel._set_threads': ( 'api/core/parallel.html#_set_threads',
+                                                                                         'nested_risk/_core/parallel.py'),
                                             'nested_risk._core.parallel._thread_pools': ( 'api/core/parallel.html#_thread_pools',
                                                                                           'nested_risk/_core/parallel.py'),
                                             'nested_risk._core.parallel.compiled': ( 'api/core/parallel.html#compiled',

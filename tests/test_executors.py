@@ -172,6 +172,16 @@ def test_blas_is_held_until_the_last_of_overlapping_blocks_ends():
         assert blas_threads() == {2}
 
 
+def test_blas_is_held_from_any_thread():
+    def inside():
+        with one_blas_thread():
+            return blas_threads()
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        assert [inside(), pool.submit(inside).result(), inside()] == [{1}] * 3
+        assert blas_threads() == {2}
+
+
 class OnGpu(Noisy):
     device = "cuda"
 

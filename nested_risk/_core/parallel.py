@@ -55,6 +55,13 @@ def _thread_pools(api: str, modules_loaded: int) -> Any:
     return ThreadpoolController().select(user_api=api)
 
 
+def _set_threads(library: Any, threads: int) -> None:
+    drop_claim = getattr(library, "clear_controlling_thread", lambda force: None)
+    drop_claim(force=True)
+    library.set_num_threads(threads)
+    drop_claim(force=True)
+
+
 class _BlasHold:
     "Counts the blocks that hold BLAS to one thread, and keeps what each library had before."
 
@@ -66,15 +73,14 @@ class _BlasHold:
         with self.lock:
             for library in _thread_pools("blas", len(sys.modules)).lib_controllers:
                 self.before.setdefault(library.filepath, (library, library.num_threads))
-                library.set_num_threads(1)
+                _set_threads(library, 1)
             self.blocks += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
             self.blocks -= 1
             while self.before and not self.blocks:
-                library, threads = self.before.popitem()[1]
-                library.set_num_threads(threads)
+                _set_threads(*self.before.popitem()[1])
 
 
 _blas_hold = _BlasHold()
