@@ -156,7 +156,7 @@ def test_a_bad_value_is_named_by_row_policy_and_column(columns, message):
 @pytest.mark.parametrize(
     ("table", "extra", "message"),
     [
-        (two(id=["A", "A"]), (), "row 1, policy A.*repeated from row 0"),
+        (two(id=["A", "A"]), (), "row 1.*policy .A. is repeated from row 0"),
         (two(rachet=True), (), "Did you mean 'ratchet'"),
         (two(Weight_US=1), (), "Did you mean 'weight_US'"),
         (two().drop(columns="account"), (), "no column 'account'"),

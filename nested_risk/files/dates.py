@@ -61,7 +61,7 @@ def _from_count(text: str) -> str:
             return f"{pd.Timestamp(origin) + pd.Timedelta(days=number / a_day):%Y %m %d %H:%M}"
     return text
 
-
+# %% ../../nbs/api/files/dates.ipynb #0b6c390e
 def _plain(text: str) -> tuple[str, float]:
     "The parts of a date with spaces between them, and its time of day in seconds."
     text, seconds = text.lower(), 0.0
@@ -107,7 +107,7 @@ def _in_one_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     last = years[np.diff(years).argmax()]
     return dates.where(dates.year <= last, dates - pd.DateOffset(years=100))
 
-# %% ../../nbs/api/files/dates.ipynb #a9f2b448
+# %% ../../nbs/api/files/dates.ipynb #c4ea34a5
 def steps_of(dates: pd.DatetimeIndex) -> Array:
     "The days from each date to the next."
     return np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
@@ -122,11 +122,12 @@ def _unevenness(dates: pd.DatetimeIndex) -> float:
     steps = steps_of(dates.unique().sort_values())
     return float(steps.max() / usual_step(dates)) if len(steps) else 1.0
 
-
+# %% ../../nbs/api/files/dates.ipynb #a9f2b448
 def as_dates(
     cells: Any,
     where: Callable[[int], str] = "cell {}".format,  # Words that locate a cell, for a refusal
     date_format: str | None = None,  # As for `strptime`; found by default
+    series: bool = True,  # If not, each needs a day and a full year, and spacing settles nothing
 ) -> pd.DatetimeIndex:
     "A column of cells as dates, all read in the same way."
     codes, distinct = pd.factorize(pd.Series(cells), use_na_sentinel=False)
@@ -140,6 +141,9 @@ def as_dates(
         parts, times = zip(*map(_plain, texts), strict=True)
         plain, seconds = pd.Index(parts), np.array(times)
         forms = [form for form in _FORMS if any(_shape(text) == _shape(form) for text in parts[:5])]
+        if not series:
+            forms = [form for form in forms if "%d" in form and "%Y" in form]
+            plain = plain.where([not re.fullmatch(r"\d{4}(\d\d|\.\d+)?", t) for t in texts], "?")
     tried = {f: pd.to_datetime(plain, format=f, errors="coerce") for f in forms or _FORMS[:1]}
     readings = {
         form: (_in_one_century(dates) if "%y" in form else dates).tz_localize(None)
@@ -150,13 +154,14 @@ def as_dates(
     if not readings:
         bad = int(min((dates.isna() for dates in tried.values()), key=np.sum).argmax())
         shown = "an empty cell" if pd.isna(distinct[bad]) else repr(str(distinct[bad])[:40])
+        date = "a date" if series or date_format else "a date with its day and four-digit year"
         raise ValueError(
-            f"{where(int(np.argmax(codes == bad)))}: {shown} is not a date, or is not written like "
+            f"{where(int(np.argmax(codes == bad)))}: {shown} is not {date}, or is not written like "
             "the others. Correct it, delete the row, or pass a date_format such as '%d/%m/%Y'."
         )
     best, *others = sorted(readings.values(), key=_unevenness)
     for other in others:
-        if _unevenness(other) < 3 * _unevenness(best) and not other.equals(best):
+        if not (other.equals(best) or (series and _unevenness(other) >= 3 * _unevenness(best))):
             at = int(np.argmax(other != best))
             raise ValueError(
                 f"{where(int(np.argmax(codes == at)))}: {texts[at]!r} could be {best[at]:%d %B %Y} "

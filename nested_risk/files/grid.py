@@ -36,6 +36,7 @@ class Sheet:
     notes: list[str] = field(default_factory=list)  # What was passed over or rearranged
     cautions: list[str] = field(default_factory=list)  # What the user should be warned of
     guessed_encoding: bool = False
+    unread: Sequence[int] = ()  # The columns that were never loaded
 
     def name(self, column: int) -> str:
         "A column's name, or its number if it has none."
@@ -55,50 +56,11 @@ class Sheet:
 
     def parsed(self, column: int) -> Array:
         "A column as floats, with NaN for what is no number."
-        cells = self.body[column]
-        if cells.dtype.kind in "iuf":
-            return cells.to_numpy(float, na_value=np.nan)
-        codes, distinct = pd.factorize(cells)
-        with suppress(TypeError, ValueError):  # A column of plain numbers converts at once
-            joined = ";".join(distinct.tolist())
-            if re.fullmatch(rf"[-+0-9eE;{self.decimal}]+", joined) and joined.count(";") < len(
-                distinct
-            ):
-                return np.array([*joined.replace(",", ".").split(";"), "nan"], float)[codes]
-        return np.array([*(read_number(cell, self.decimal) for cell in distinct), np.nan])[codes]
+        return _parsed(self.body[column], self.decimal)
 
     def numbers(self, columns: list[int], remedy: str = "") -> Array:
         "These columns as finite floats, or an error that names the first cell that is not."
-        if not columns:
-            raise ValueError("it has no column of numbers. Check its separator and its header.")
-        for column in self.doubts.keys() & columns:
-            raise ValueError(self.doubts[column])
-        values = np.empty((len(self.body), len(columns)), order="F")
-        for j, column in enumerate(columns):
-            values[:, j] = self.parsed(column)
-        if not np.isfinite(values).all():
-            bad = ~np.isfinite(values)
-            position = int(bad.any(axis=1).argmax())
-            column, count = columns[bad[position].argmax()], int(bad.sum())
-            others = f" {count - 1:,} more cells are missing or no numbers.{remedy}" * (count > 1)
-            raise ValueError(
-                f"{self.where(position, column)}: {self._fault(position, column)}{others}"
-            )
-        return values
-
-    def _fault(self, position: int, column: int) -> str:
-        cell = self.body[column].iloc[position]
-        if pd.isna(cell) or kind_of(cell) == "missing":
-            shown = "" if pd.isna(cell) or not str(cell).strip() else f" ({cell})"
-            return f"the value is missing{shown}. Fill it in, or delete the row."
-        if kind_of(cell) == "number":
-            return f"{cell!r} does not fit decimal={self.decimal!r}. Use one decimal mark only."
-        advice = (
-            ", or pass header=True or skip_rows if this row is not data"
-            if position == 0
-            else ", or delete the row"
-        )
-        return f"{str(cell)[:40]!r} is not a number. Correct it{advice}."
+        return _numbers(self, columns, remedy)
 
     def holds_labels(self, column: int) -> bool:
         "Whether a column is dates or words, rather than numbers gone wrong."
@@ -110,7 +72,52 @@ class Sheet:
         numbered = any(kind_of(cell) == "word" and str(cell)[0].isdigit() for cell in sample)
         return bool(kinds) and kinds <= {"word", "date"} and not (column and numbered)
 
+# %% ../../nbs/api/files/grid.ipynb #45a27d00
+def _parsed(cells: pd.Series, decimal: str) -> Array:
+    if cells.dtype.kind in "iuf":
+        return cells.to_numpy(float, na_value=np.nan)
+    codes, distinct = pd.factorize(cells)
+    with suppress(TypeError, ValueError):  # A column of plain numbers converts at once
+        joined = ";".join(distinct.tolist())
+        if re.fullmatch(rf"[-+0-9eE;{decimal}]+", joined) and joined.count(";") < len(distinct):
+            return np.array([*joined.replace(",", ".").split(";"), "nan"], float)[codes]
+    return np.array([*(read_number(cell, decimal) for cell in distinct), np.nan])[codes]
 
+
+def _numbers(sheet: Sheet, columns: list[int], remedy: str) -> Array:
+    if not columns:
+        raise ValueError("it has no column of numbers. Check its separator and its header.")
+    for column in sheet.doubts.keys() & columns:
+        raise ValueError(sheet.doubts[column])
+    values = np.empty((len(sheet.body), len(columns)), order="F")
+    for j, column in enumerate(columns):
+        values[:, j] = sheet.parsed(column)
+    if not np.isfinite(values).all():
+        bad = ~np.isfinite(values)
+        position = int(bad.any(axis=1).argmax())
+        column, count = columns[bad[position].argmax()], int(bad.sum())
+        others = f" {count - 1:,} more cells are missing or no numbers.{remedy}" * (count > 1)
+        raise ValueError(
+            f"{sheet.where(position, column)}: {_fault(sheet, position, column)}{others}"
+        )
+    return values
+
+
+def _fault(sheet: Sheet, position: int, column: int) -> str:
+    cell = sheet.body[column].iloc[position]
+    if pd.isna(cell) or kind_of(cell) == "missing":
+        shown = "" if pd.isna(cell) or not str(cell).strip() else f" ({cell})"
+        return f"the value is missing{shown}. Fill it in, or delete the row."
+    if kind_of(cell) == "number":
+        return f"{cell!r} does not fit decimal={sheet.decimal!r}. Use one decimal mark only."
+    advice = (
+        ", or pass header=True or skip_rows if this row is not data"
+        if position == 0
+        else ", or delete the row"
+    )
+    return f"{str(cell)[:40]!r} is not a number. Correct it{advice}."
+
+# %% ../../nbs/api/files/grid.ipynb #9512d024
 def counted(number: int, thing: str) -> str:
     "A number of things, in words."
     return f"{number:,} {thing}{'s' * int(number != 1)}"
@@ -163,7 +170,7 @@ def _doubts(rows: list[Row], layout: Layout, semicolons: bool) -> dict[int, str]
         if is_doubtful(cell, semicolons)
     }
 
-# %% ../../nbs/api/files/grid.ipynb #a393fabf
+# %% ../../nbs/api/files/grid.ipynb #cb11e48d
 def decimal_of(
     rows: list[Row], layout: Layout, semicolons: bool, given: str | None
 ) -> tuple[str, dict[int, str]]:
@@ -174,11 +181,13 @@ def decimal_of(
     decimal, shown = find_decimal((cell for row in data for cell in row.cells), semicolons)
     return decimal, {} if shown else _doubts(data, layout, semicolons)
 
-
+# %% ../../nbs/api/files/grid.ipynb #a393fabf
 def as_sheet(body: pd.DataFrame, layout: Layout, decimal: str, doubts: dict[int, str]) -> Sheet:
     "The table at the top of `body`, which holds every row below the header."
-    names, columns, used = layout.names, list(range(layout.width)), np.zeros(len(body), bool)
-    for column in [*reversed(columns), *body.columns[layout.width :]]:
+    names, used = layout.names, np.zeros(len(body), bool)
+    columns = [j for j in body.columns if j < layout.width]
+    beyond = body.columns[len(columns) :]
+    for column in [*reversed(columns), *beyond]:
         if not used.all():  # The last column usually settles it
             used |= _filled(body[column])
     if not used.any():
@@ -186,9 +195,9 @@ def as_sheet(body: pd.DataFrame, layout: Layout, decimal: str, doubts: dict[int,
     body = body if used.all() else body[used]
     while columns[1:] and not (names and names[columns[0]]) and not _filled(body[columns[0]]).any():
         columns.pop(0)
-    end = _end(body.iloc[:, columns[0] :])
+    end = _end(body.loc[:, columns[0] :])
     body, rest = body.iloc[:end], body.iloc[end:]
-    for extra in body.columns[layout.width :]:
+    for extra in beyond:
         for row in body.index[_filled(body[extra])][:1]:
             raise ValueError(
                 f"{_where(row, extra, None)}: {str(body.at[row, extra])!r} lies beyond the table's "
@@ -232,7 +241,7 @@ def report(
             stacklevel=3,
         )
     if log:
-        unused = sorted(set(sheet.body.columns) - {*used, *labels})
+        unused = sorted({*sheet.body.columns, *sheet.unread} - {*used, *labels})
         groups = {"used": used, "labelled by": labels, "left out": unused}
         parts = [
             f"{verb} {listed([*map(sheet.name, group)])}" for verb, group in groups.items() if group

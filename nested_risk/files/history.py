@@ -206,7 +206,7 @@ def _dated_rows(
 
 # %% ../../nbs/api/files/history.ipynb #1e6732ed
 def read_history(
-    path: PathLike,
+    path: PathLike,  # A file with a row for each date, in any format of `read_table`
     kind: str = "prices",  # Or "factors", "returns", "log_returns"
     column: str | int | None = None,  # Its name, if the file has several
     spacing: str | None = "monthly",  # Or "daily", "weekly", "quarterly", "yearly", or `None`
@@ -214,12 +214,12 @@ def read_history(
     percent: bool | None = None,  # Whether returns are in percent; by default, if the file says so
     date_format: str | None = None,  # Such as "%d/%m/%Y"; found by default
     check: bool = True,  # Refuse values that plainly are of another kind
-    decimal: str | None = None,  # This and the rest are as for `read_table`
-    encoding: str | None = None,
-    sheet: str | int | None = None,
-    header: bool | None = None,
-    skip_rows: int = 0,
-    log: Callable[[str], object] | None = None,
+    decimal: str | None = None,  # "." or ","; found by default
+    encoding: str | None = None,  # Of a text file, such as "cp1252"; found by default
+    sheet: str | int | None = None,  # Of a workbook: a name or a position from 0
+    header: bool | None = None,  # Whether the table has a row of names; found by default
+    skip_rows: int = 0,  # Rows to ignore at the top of a text file or a worksheet
+    log: Callable[[str], object] | None = None,  # Gets one line on what was read; try `print`
 ) -> pd.Series:
     "The log returns in a file, oldest first, each under the date on which it ends."
     as_choice("kind", kind, KINDS)

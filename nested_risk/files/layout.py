@@ -78,7 +78,7 @@ def _is_time_grid(cells: list[Any]) -> bool:
     start = 0 if values[0] == 0 else 1
     return all(abs(value / step - i) < 0.1 for i, value in enumerate(values, start))
 
-
+# %% ../../nbs/api/files/layout.ipynb #29b8c86d
 def _is_numbered(row: Row, below: list[Row], periods: bool) -> bool:
     def names(cells: Any) -> int:
         return len(list(takewhile(lambda cell: cell == "" or kind_of(cell) == "word", cells)))

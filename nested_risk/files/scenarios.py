@@ -6,119 +6,67 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .._core.checks import Array, as_choice
+from .._core.checks import as_choice
 from .._core.storage import PathLike
 from .columns import Columns
-from .dates import SPACINGS, as_spacing, spacing_of
-from .grid import Sheet, counted, report
-from .kinds import KINDS, as_fractions, as_prices, check_floor, check_kind
-from .shapes import Paths, long_columns, read_long, read_wide
+from .dates import as_spacing
+from .folders import read_folder
+from .funds import Indices, Request, Yields, read_file
+from .grid import report
+from .kinds import KINDS
 from .sheets import read_sheet, reading
 from ..simulation import Scenarios
+from ..simulation.markets.compounding import COMPOUNDINGS
 
 # %% auto #0
 __all__ = ['read_scenarios']
 
-# %% ../../nbs/api/files/scenarios.ipynb #d5c3f8d4
-def _check_orientation(sheet: Sheet, values: Array, kind: str) -> None:
-    if min(values.shape) < 3 or np.ptp(values[:, 0]) == 0:
-        return
-    corner = values[:300, :300]
-    transposed = np.ptp(values[0]) == 0 and np.ptp(corner[1:], axis=1).min() > 0
-    if kind != "prices":
-        transposed &= values[0, 0] == (kind == "factors")
-    elif not transposed and min(values.shape) >= 5 and corner.min() > 0:
-        down, along = (np.median(np.abs(np.diff(np.log(corner), axis=axis))) for axis in (0, 1))
-        transposed = along > 1.5 * down > 0
-    message = (
-        "it looks transposed, with one scenario a column. Transpose it so that each row is a "
-        "scenario, or pass check=False if you are sure."
-    )
-    if transposed and kind != "prices" and values.shape[0] >= values.shape[1]:
-        sheet.cautions.append(message)  # Its first row may be a scenario in which nothing moves
-    elif transposed:
-        raise ValueError(message)
-
-
-def _check_moves(sheet: Sheet, paths: Paths, prices: Array, kind: str) -> None:
-    offset = paths.values.shape[1] - prices.shape[1]  # From a price to the value that gave it
-    for t in range(1, prices.shape[1]):
-        growth = prices[:, t] / prices[:, t - 1]
-        usual = np.median(growth[:: 1 + len(growth) // 200]) if len(growth) >= 5 else 1
-        if not (growth.max() <= 10 and 0.4 < usual < 2.5):
-            i = int(np.abs(np.log(growth)).argmax())
-            before = f" after {paths.values[i, t - 1]:g}" if kind == "prices" else ""
-            raise ValueError(
-                f"{paths.where(i, t + offset)}: {paths.values[i, t + offset]:g}{before} is no "
-                "plausible move for one period. If an id or a date is among the values, choose "
-                "them with columns=[...]. Otherwise correct it, or pass check=False."
-            )
-    starts, after = prices[:, 0], prices[:, 1]
-    if np.ptp(starts) > 1e-6 * starts[0]:
-        doubt = f"the scenarios start from different prices, {starts.min():g} to {starts.max():g}"
-    elif (
-        len(after) > 2
-        and np.ptp(after) == 0 < np.ptp(prices[:, -1])
-        and abs(np.log(after[0] / starts[0])) > 0.2
-    ):
-        doubt = f"every scenario first moves from {starts[0]:g} to {after[0]:g}"
-    else:
-        return
-    sheet.cautions.append(
-        f"{doubt}. See that {paths.where(0, 0)} is the value for today, and no label or later "
-        "period. If it is, pass check=False."
-    )
-
-# %% ../../nbs/api/files/scenarios.ipynb #cab6a397
+# %% ../../nbs/api/files/scenarios.ipynb #9dba7ff5
 def read_scenarios(
-    path: PathLike,
-    kind: str = "prices",  # Or "factors", "returns", "log_returns"
+    path: PathLike,  # A file, or a folder of the Academy's files
+    # "prices", "factors", "returns" or "log_returns". By default a file holds prices, and a
+    # folder's kind is found
+    kind: str | None = None,
     *,
-    columns: Columns | None = None,  # The column or columns of values; found by default
+    columns: Columns | Indices | None = None,  # The values to read, as above; found by default
+    yields: Yields = None,  # The yields to read, as above; they are fractions a year
+    # How the yields are quoted: "continuous", "semiannual" or "annual". A file must be told; a
+    # folder's are semiannual
+    compounding: str | None = None,
     spacing: str | None = "monthly",  # The period expected, as for `read_history`; `None` for any
     percent: bool | None = None,  # Whether returns are in percent; by default, if the file says so
     check: bool = True,  # Refuse values that plainly are of another kind or layout
-    decimal: str | None = None,  # This and the rest are as for `read_table`
-    encoding: str | None = None,
-    sheet: str | int | None = None,
-    header: bool | None = None,
-    skip_rows: int = 0,
-    log: Callable[[str], object] | None = None,
+    decimal: str | None = None,  # "." or ","; found by default
+    encoding: str | None = None,  # Of a text file, such as "cp1252"; found by default
+    sheet: str | int | None = None,  # Of a workbook: a name or a position from 0
+    header: bool | None = None,  # Whether the table has a row of names; found by default
+    skip_rows: int = 0,  # Rows to ignore at the top of a text file or a worksheet
+    log: Callable[[str], object] | None = None,  # Gets a line on each file read; try `print`
 ) -> Scenarios:
-    "The scenarios in a file, as prices."
-    as_choice("kind", kind, KINDS)
+    "The scenarios in a file or a folder, as prices and continuously compounded yields."
+    if kind is not None:
+        as_choice("kind", kind, KINDS)
+    if compounding is not None:
+        as_choice("compounding", compounding, COMPOUNDINGS)
+    if isinstance(columns, Mapping) and not columns:
+        raise ValueError("columns is empty. Give {index: column} for one index at least.")
     spacing = None if spacing is None else as_spacing(spacing)
-    if isinstance(columns, Mapping):
-        raise TypeError(f"columns must be a name or a list of names, got {columns!r}.")
-    with reading(path) as file, np.errstate(all="ignore"):  # What overflows is refused
-        found = read_sheet(file, decimal, encoding, sheet, header, skip_rows, periods=True)
-        long = long_columns(found, columns)
-        paths = read_long(found, long) if long else read_wide(found, kind, columns)
-        values = as_fractions(paths.values, found, paths.used, kind, percent)
-        if check:
-            _check_orientation(found, values, kind)
-            check_kind(values, kind)
-        check_floor(values, kind, paths.where)
-        prices = as_prices(values, kind)
-        if prices.shape[1] < 2:
-            raise ValueError("it has one price for each scenario. Pass one for each period too.")
-        if check:
-            _check_moves(found, paths, prices, kind)
-        for i in np.flatnonzero(~((prices[:, -1] > 0) & (prices[:, -1] < np.inf)))[:1]:
-            raise ValueError(
-                f"{paths.where(i, 0)}: this scenario compounds to {prices[i, -1]:g}. Check that "
-                f"kind={kind!r} is right."
-            )
-    own = spacing_of(paths.days) if paths.days else "spacing not stated"
-    if paths.days and spacing not in (None, own):
-        remedy = f", and pass spacing={own!r}" if own in SPACINGS else ""
-        found.cautions.append(
-            f"by {paths.timed_by} its periods are {own}, not {spacing}. Each is one period of the "
-            f"contract, so give the term and every rate for that period{remedy}."
-        )
-    span = f"{counted(len(prices), 'scenario')} of {counted(prices.shape[1] - 1, 'period')}, {own}"
-    report(found, path, log, span, paths.used, paths.labels)
-    return Scenarios(prices)
+    request = Request(kind, columns, yields, compounding, spacing, percent, check)
+    options: Any = {"decimal": decimal, "encoding": encoding, "sheet": sheet, "header": header}
+    read = partial(read_sheet, **options, skip_rows=skip_rows, periods=True)
+    with np.errstate(all="ignore"):  # What overflows is refused
+        if Path(path).expanduser().is_dir():
+            prices, rates, accounts = read_folder(Path(path), request, read)
+        else:
+            with reading(path) as file:
+                prices, rates, account = read_file(file, request, read)
+            accounts = {path: account}
+    for source, (found, span, used, labels) in accounts.items():
+        report(found, source, log, span, used, labels)
+    return Scenarios(prices, yields=rates)

@@ -28,7 +28,7 @@ from .dates import SPACINGS, as_dates, steps_of, usual_step
 from .grid import Sheet, listed
 
 # %% auto #0
-__all__ = ['Paths', 'read_wide', 'long_columns', 'read_long']
+__all__ = ['Paths', 'read_wide', 'long_keys', 'long_columns', 'long_reader']
 
 # %% ../../nbs/api/files/shapes.ipynb #2b4cc925
 class Paths(NamedTuple):
@@ -121,7 +121,7 @@ def _refuse_transposed(sheet: Sheet, labels: list[int], used: list[int]) -> None
             "scenario, period and value."
         )
 
-
+# %% ../../nbs/api/files/shapes.ipynb #b4bd5b5d
 def _period_columns(sheet: Sheet, labels: list[int], kind: str) -> tuple[list[int], list[int]]:
     "The columns of values, and the labels with any ids that have no name."
     used = [j for j in sheet.body.columns if j not in labels]
@@ -146,7 +146,7 @@ def _period_columns(sheet: Sheet, labels: list[int], kind: str) -> tuple[list[in
             )
     return used, labels
 
-
+# %% ../../nbs/api/files/shapes.ipynb #6f2edf65
 def _header_periods(sheet: Sheet, used: list[int]) -> pd.Index | None:
     "The dates or numbers in the names of the `used` columns, if each has one of its own."
     names = [sheet.name(j) for j in used] if sheet.names else []
@@ -231,7 +231,8 @@ def _are_keys(sheet: Sheet, ids: int, periods: int) -> bool:
     return bool(counted or even or kind_of(pairs[periods].iloc[0]) == "date")
 
 
-def _keys(sheet: Sheet) -> list[int] | None:
+def long_keys(sheet: Sheet) -> list[int] | None:
+    "The scenario and period columns, if the file is long."
     if keys := _named_keys(sheet):
         return keys
     pair = [j for j in sheet.body.columns[:-1][:3] if sheet.body[j].nunique() > 1][:2]
@@ -241,7 +242,7 @@ def _keys(sheet: Sheet) -> list[int] | None:
 
 def long_columns(sheet: Sheet, columns: Columns | None) -> list[int] | None:
     "The scenario, period and value columns, if the file is long."
-    if not (keys := _keys(sheet)):
+    if not (keys := long_keys(sheet)):
         return None
     labels = [j for j in sheet.body.columns if j in keys or sheet.holds_labels(j)]
     if columns is None:
@@ -255,13 +256,14 @@ def long_columns(sheet: Sheet, columns: Columns | None) -> list[int] | None:
         names = [value_names(sheet, labels)[j] for j in values]
         raise ValueError(
             f"it has a row for each scenario and period, and {len(values)} columns of values: "
-            f"{listed(names)}. Choose one, as in columns={(names or ['NAME'])[0]!r}."
+            f"{listed(names)}. Choose one, as in columns={(names or ['NAME'])[0]!r}, or name "
+            "several indices with columns={index: column}."
         )
     return [*keys, *values]
 
 # %% ../../nbs/api/files/shapes.ipynb #2e3f8f71
-def read_long(sheet: Sheet, columns: list[int]) -> Paths:
-    "The values in a long file, given its scenario, period and value `columns`."
+def long_reader(sheet: Sheet, columns: list[int]) -> Callable[..., Paths]:
+    "Given a long file's scenario and period `columns`, a function that reads any other one."
     ids, periods = as_labels(sheet, columns[0]), as_labels(sheet, columns[1])
     for position in np.flatnonzero(ids.isna() | (ids == ""))[:1]:
         raise ValueError(
@@ -289,12 +291,22 @@ def read_long(sheet: Sheet, columns: list[int]) -> Paths:
     positions = np.argsort(cells).reshape(len(ids), len(periods))
     if not np.all(np.diff(positions.ravel()) > 0):
         sheet.notes.append("sorted the rows by scenario and period")
-    values = sheet.numbers([columns[2]])[positions, 0]
     timing = _timing(periods, sheet.name(columns[1]), f"the column {sheet.name(columns[1])!r}")
-    return Paths(
-        values,
-        lambda i, j: sheet.where(positions[i, j], columns[2]),
-        columns[2:],
-        columns[:2],
-        *timing,
-    )
+
+    def read(column: int, opening: float | None = None) -> Paths:
+        "`opening` stands in for a first period, numbered 0, that is blank in every scenario."
+        cells = sheet.body[column]
+        if opening is not None and periods[0] == 0 and cells.iloc[positions[:, 0]].isna().all():
+            sheet.body[column] = cells.mask(places == 0, opening)
+        values = sheet.numbers([column])[positions, 0]
+        shared = len(values) > 2 and np.ptp(values[:, 0]) == 0
+        if opening is not None and periods[0] == 0 and shared and values[0, 0] != opening:
+            sheet.cautions.append(
+                f"{sheet.name(column)!r} is {values[0, 0]:g} at period 0 in every scenario, and "
+                "that counts as the first period's move. If period 0 is today, leave it blank."
+            )
+        return Paths(
+            values, lambda i, j: sheet.where(positions[i, j], column), [column], columns, *timing
+        )
+
+    return read

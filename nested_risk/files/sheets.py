@@ -9,9 +9,10 @@ import csv
 import gzip
 import re
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import IO, cast
 
 import numpy as np
 import pandas as pd
@@ -20,14 +21,15 @@ from .._core.checks import as_choice, as_count
 from .._core.storage import PathLike
 from .cells import kind_of
 from .grid import Sheet, as_sheet, decimal_of, listed
+from .large import Keep, read_large
 from .layout import as_name, find_layout, rows_of
 from .text import as_utf8, first_rows, read_body
 
 # %% auto #0
-__all__ = ['read_sheet', 'reading']
+__all__ = ['read_sheet', 'contents', 'reading']
 
 # %% ../../nbs/api/files/sheets.ipynb #3b334a4f
-SIZE_LIMIT = 4 * 2**30
+SIZE_LIMIT, BLOCK = 4 * 2**30, 2**25
 
 
 def _check_size(size: int) -> None:
@@ -48,14 +50,26 @@ def _unpacking(kind: str) -> Iterator[None]:
     except Exception as error:
         raise ValueError(f"it is damaged or is no {kind} file ({error}). Save it again.") from None
 
-
-def _from_parquet(path: Path) -> Sheet:
+# %% ../../nbs/api/files/sheets.ipynb #8abb6300
+def _from_parquet(path: Path, keep: Keep | None) -> Sheet:
     try:
-        from pyarrow.parquet import read_metadata
+        from pyarrow.parquet import read_metadata, read_table
     except ImportError:
         raise ImportError(f"Reading {path} needs pyarrow. Run: pip install pyarrow") from None
     with _unpacking("Parquet"):
         metadata = read_metadata(path)
+        fields = metadata.schema.to_arrow_schema().names
+    header = [as_name(name) for name in fields]
+    if keep and (kept := keep(header)) and not any(n.startswith("__index_level") for n in fields):
+        _check_size(8 * metadata.num_rows * len(kept))
+        with _unpacking("Parquet"):
+            frame = read_table(path, columns=[fields[j] for j in kept]).to_pandas(
+                ignore_metadata=True
+            )
+        found = _from_frame(frame, header)
+        found.body.columns, found.unread = kept, range(len(header))
+        return found
+    _check_size(path.stat().st_size)
     _check_size(8 * metadata.num_rows * metadata.num_columns)
     with _unpacking("Parquet"):
         frame = pd.read_parquet(path)
@@ -85,35 +99,57 @@ def _from_frame(frame: pd.DataFrame, names: list[str] | None) -> Sheet:
         frame[column] = frame[column].astype(object).infer_objects()
     return Sheet(names, frame)
 
-# %% ../../nbs/api/files/sheets.ipynb #93c852f8
-def _opened(path: Path, magic: bytes) -> bytes | str | None:
-    "The text inside a compressed file, or the engine that reads a workbook; `None` for plain text."
+# %% ../../nbs/api/files/sheets.ipynb #63252c23
+def _magic(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(8)
+
+
+def _opened(path: Path, magic: bytes) -> Callable[[], IO[bytes]] | str | None:
+    "What opens the text in a compressed file, or a workbook's engine; `None` for plain text."
     if magic == b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1":
+        _check_size(path.stat().st_size)
         return "calamine"
     if magic.startswith(b"\x1f\x8b"):
-        with _unpacking("gzip"), gzip.open(path) as file:
-            size = file.seek(SIZE_LIMIT + 1)  # Unpacks, but keeps nothing
-        _check_size(size)
-        return gzip.decompress(path.read_bytes())
+        return lambda: cast("IO[bytes]", gzip.open(path))
     if not magic.startswith(b"PK\3\4"):
         return None
     with _unpacking("xlsx or zip"), zipfile.ZipFile(path) as archive:
         names, size = archive.namelist(), sum(entry.file_size for entry in archive.infolist())
-    _check_size(size)
+    if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(names):
+        _check_size(size)
+        with _unpacking("xlsx or zip"), zipfile.ZipFile(path) as archive:
+            usual = "xl/workbook.xml" in names
+            strict = usual and b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml")
+        return "openpyxl" if usual and not strict else "calamine"
     files = [name for name in names if not re.search(r"(?i)readme|__macosx|/$", name)]
-    with _unpacking("xlsx or zip"), zipfile.ZipFile(path) as archive:
-        if "xl/workbook.xml" in names:
-            strict = b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml")
-            return "calamine" if strict else "openpyxl"
-        if {"xl/workbook.bin", "content.xml"} & set(names):
-            return "calamine"
-        if len(files) == 1:
-            return archive.read(files[0])
+    if len(files) == 1:
+        return lambda: zipfile.ZipFile(path).open(files[0])
     raise ValueError(
         f"it is an archive of {listed(files) or 'nothing'}. Unpack it, and pass one file."
     )
 
 
+def _blocks(path: Path, opener: Callable[[], IO[bytes]] | None) -> Iterator[bytes]:
+    "The text of a file, in blocks of whole lines."
+    with (
+        _unpacking("gzip or zip") if opener else nullcontext(),
+        opener() if opener else path.open("rb") as file,
+    ):
+        while block := file.read(BLOCK):
+            yield block + file.readline(2**20)
+
+
+def _text(path: Path, opener: Callable[[], IO[bytes]] | None) -> bytes:
+    if opener is None:
+        _check_size(path.stat().st_size)
+        return path.read_bytes()
+    with _unpacking("gzip or zip"), opener() as file:
+        size = file.seek(SIZE_LIMIT + 1)  # Unpacks, but keeps nothing
+    _check_size(size)
+    return b"".join(_blocks(path, opener))
+
+# %% ../../nbs/api/files/sheets.ipynb #93c852f8
 def _worksheet(path: Path, sheet: str | int | None, engine: str) -> pd.DataFrame:
     with _unpacking("spreadsheet"), path.open("rb") as file:
         book = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine=engine)
@@ -143,6 +179,8 @@ def read_sheet(
     header: bool | None,
     skip_rows: int,
     periods: bool = False,  # Whether the columns are expected to be periods
+    keep: Keep | None = None,  # From the header, the only columns that need be loaded
+    verbatim: Callable[[str], bool] = lambda name: False,  # Whether a column must stay text
 ) -> Sheet:
     "The cells of the file at `path`; `read_table` explains the options."
     skip_rows = as_count("skip_rows", skip_rows, at_least=0)
@@ -152,12 +190,10 @@ def read_sheet(
         raise ValueError(
             f"header must be True, False or None, got {header!r}. For a row, use skip_rows."
         )
-    _check_size(path.stat().st_size)
-    with path.open("rb") as file:
-        magic = file.read(8)
-    if magic.startswith(b"PAR1"):
-        return _from_parquet(path)
+    if (magic := _magic(path)).startswith(b"PAR1"):
+        return _from_parquet(path, keep)
     if magic.startswith(b"\x93NUMPY"):
+        _check_size(path.stat().st_size)
         return _from_npy(path)
     if isinstance(inside := _opened(path, magic), str):
         cells = _worksheet(path, sheet, engine=inside).iloc[skip_rows:]
@@ -165,15 +201,27 @@ def read_sheet(
         layout = find_layout(rows, header, periods)
         body = cells.set_axis(cells.index + 1).loc[layout.first :]
         return as_sheet(body, layout, *decimal_of(rows, layout, False, decimal))
-    data, guessed = as_utf8(stored := path.read_bytes() if inside is None else inside, encoding)
+    options = decimal, encoding, header, skip_rows
+    if keep and (found := read_large(_blocks(path, inside), keep, _check_size, *options)):
+        return found
+    data, guessed = as_utf8(stored := _text(path, inside), encoding)
     rows, separator = first_rows(data, skip_rows, decimal)
     layout = find_layout(rows, header, periods, spaced=separator == " ")
     decimal, doubts = decimal_of(rows, layout, separator == ";", decimal)
     as_stored = data is stored and inside is None
-    body = read_body(data, separator, layout, decimal, path if as_stored else None)
+    texts = [j for j, name in enumerate(layout.names or []) if verbatim(name)]
+    body = read_body(data, separator, layout, decimal, path if as_stored else None, texts)
     found = as_sheet(body, layout, decimal, doubts)
     found.guessed_encoding = guessed
     return found
+
+# %% ../../nbs/api/files/sheets.ipynb #d4736834
+def contents(path: Path, sheet: str | int | None) -> bytes | pd.DataFrame | None:
+    "The bytes of a text file, or the cells of a worksheet; `None` for Parquet and .npy."
+    if (magic := _magic(path)).startswith((b"PAR1", b"\x93NUMPY")):
+        return None
+    inside = _opened(path, magic)
+    return _worksheet(path, sheet, inside) if isinstance(inside, str) else _text(path, inside)
 
 
 @contextmanager

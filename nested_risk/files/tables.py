@@ -63,7 +63,7 @@ def _values(sheet: Sheet, labels: list[int]) -> tuple[list[int], Array]:
 
 # %% ../../nbs/api/files/tables.ipynb #d6e6a1ec
 def read_table(
-    path: PathLike,
+    path: PathLike,  # A file in any of the formats above
     *,
     columns: Columns | None = None,  # Those to read; by default, all but labels and totals
     index: str | bool | None = None,  # A label column's name, or `False` for none; found by default

@@ -11,9 +11,10 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -21,7 +22,7 @@ from .cells import kind_of
 from .layout import Layout, Row, rows_of
 
 # %% auto #0
-__all__ = ['as_utf8', 'first_rows', 'read_body']
+__all__ = ['as_utf8', 'first_rows', 'parse', 'read_body']
 
 # %% ../../nbs/api/files/text.ipynb #f167376a
 def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
@@ -103,34 +104,42 @@ def first_rows(data: bytes, skip_rows: int, decimal: str | None) -> tuple[list[R
     return [row for row in rows if not re.fullmatch("sep=.?", row.cells[0])], separator
 
 # %% ../../nbs/api/files/text.ipynb #91848b68
+def parse(
+    source: Any, separator: str, decimal: str, verbatim: Iterable[int] = (), **options: Any
+) -> pd.DataFrame:
+    "`pandas.read_csv`, keeping blank rows and taking only an empty cell for a missing one."
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        return pd.read_csv(
+            source,
+            compression=None,
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            decimal=decimal,
+            dtype=dict.fromkeys([0, *verbatim], object),  # A label such as 007 keeps its zeros
+            keep_default_na=False,
+            na_values=[""],
+            skip_blank_lines=False,
+            skipinitialspace=separator != " ",
+            **options,
+        )
+
+
 def read_body(
     data: bytes,
     separator: str,
     layout: Layout,
     decimal: str,
     path: Path | None = None,  # A file that holds `data`, which recent pandas reads on all cores
+    verbatim: Iterable[int] = (),  # Columns to leave as text, as the first always is
 ) -> pd.DataFrame:
     "The rows from `layout.first` on, indexed by their numbers. An empty cell is NaN."
     if layout.width == 1:  # Here `""` is a missing value, not a blank row
         data, path = re.sub(rb'(?m)^""(?=\r?$)', b"NA", data), None
 
     def read(columns: int) -> pd.DataFrame:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(
-                path or io.BytesIO(data),
-                compression=None,
-                sep=r"\s+" if separator == " " else separator,
-                header=None,
-                names=range(columns),
-                skiprows=layout.first - 1,
-                decimal=decimal,
-                dtype={0: object},  # A label such as 007 keeps its zeros
-                keep_default_na=False,
-                na_values=[""],
-                skip_blank_lines=False,
-                skipinitialspace=separator != " ",
-            )
+        options = {"names": range(columns), "skiprows": layout.first - 1}
+        return parse(path or io.BytesIO(data), separator, decimal, verbatim, **options)
 
     try:
         top = islice(_records(data, separator), layout.first + 100)

@@ -16,7 +16,7 @@ from ..._core.checks import Array, as_array, as_count, as_number, refuse_where, 
 from .lapse import as_whole
 
 # %% auto #0
-__all__ = ['ImprovementScale', 'MortalityTable']
+__all__ = ['OLDEST', 'ImprovementScale', 'MortalityTable']
 
 # %% ../../../nbs/api/simulation/contracts/mortality.ipynb #9378bf49
 OLDEST = 130

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # %% auto #0
-__all__ = ['checked_policies']
+__all__ = ['NUMBERS', 'FLAGS', 'LABELS', 'COLUMNS', 'REQUIRED', 'WEIGHT', 'Number', 'is_weight', 'nearest_column', 'PolicyRows',
+           'checked_numbers', 'checked_rows', 'checked_policies']
 
 # %% ../../../nbs/api/simulation/contracts/policies.ipynb #50505c88
 class Number(NamedTuple):
@@ -88,23 +89,34 @@ def _check_names(names: list[Any], extra: Sequence[str]) -> None:
         )
 
 # %% ../../../nbs/api/simulation/contracts/policies.ipynb #6a47ded7
-class _Rows:
+class PolicyRows:
     "Reads the columns of a table, and refuses a value by its row, policy and column."
 
-    def __init__(self, table: pd.DataFrame) -> None:
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        sources: Mapping[str, str] | None = None,  # The names that its columns had in a file
+        prefix: str = "policies, ",  # How a refusal starts
+    ) -> None:
         labelled = table.index.nlevels == 1 and table.index.is_unique
         self.table, self.labels = table, table.index if labelled else np.arange(len(table))
+        self.sources, self.prefix = sources or {}, prefix
+
+    def place(self, at: int, name: str) -> str:
+        "Words that locate the cell at this position in the column `name`."
+        policy = str(self.table["id"].iloc[at]) if "id" in self.table and name != "id" else ""
+        source = self.sources.get(name, name)
+        column = repr(name) if source == name else f"{source!r} ({name})"
+        return f"row {self.labels[at]}, {f'policy {policy}, ' * bool(policy)}column {column}"
 
     def refuse(self, bad: Array, name: str, rule: str, values: Array | None = None) -> None:
         "Raise if any row is `bad`. `rule` has a place, {}, for the value."
-        if not bad.any():
-            return
-        at, count = int(bad.argmax()), int(bad.sum())
-        value = self.table[name].iloc[at] if values is None else values[at]
-        policy = f", policy {self.table['id'].iloc[at]}" if "id" in self.table else ""
-        others = f" {count:,} rows have this fault." if count > 1 else ""
-        place = f"row {self.labels[at]}{policy}, column {name!r}"
-        raise ValueError(f"policies, {place}: {rule.replace('{}', _shown(value)).strip()}{others}")
+        if bad.any():
+            at, count = int(bad.argmax()), int(bad.sum())
+            value = _shown(self.table[name].iloc[at] if values is None else values[at])
+            others = f" {count:,} rows have this fault." if count > 1 else ""
+            fault = rule.replace("{}", value).strip()
+            raise ValueError(f"{self.prefix}{self.place(at, name)}: {fault}{others}")
 
     def numbers(self, name: str) -> Array:
         "The column in float64, with NaN for a blank."
@@ -134,7 +146,7 @@ class _Rows:
         self.refuse(unknown[codes], name, f"it must be {wanted}, got {{}}.")
         return np.array(found)[codes]
 
-
+# %% ../../../nbs/api/simulation/contracts/policies.ipynb #097a5bbf
 def _shown(value: Any) -> str:
     import pandas as pd
 
@@ -142,15 +154,15 @@ def _shown(value: Any) -> str:
         return repr(value) if value.strip() else "a blank"
     if pd.isna(value) is True:
         return "a blank"
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+    return f"{value:.12g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
 
-# %% ../../../nbs/api/simulation/contracts/policies.ipynb #097a5bbf
+
 _SEXES = {"m": "M", "male": "M", "f": "F", "female": "F"}
 _TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0"], True)
 _TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0", "0.0"], False)
 
 
-def _checked_numbers(rows: _Rows, name: str, rule: Number, idle: Array | None = None) -> Array:
+def checked_numbers(rows: PolicyRows, name: str, rule: Number, idle: Array | None = None) -> Array:
     "The column `name`. In `idle` rows it has no effect, so a blank or 0 takes the default."
     unlimited = rule.default == math.inf
     if name not in rows.table:
@@ -172,8 +184,8 @@ def _checked_numbers(rows: _Rows, name: str, rule: Number, idle: Array | None = 
         rows.refuse(wrong, name, f"it must be {kind} {span}, got {{}}. {rule.hint}")
     return values.astype(np.int64) if rule.whole and not unlimited else values
 
-
-def _checked_labels(rows: _Rows) -> dict[str, Any]:
+# %% ../../../nbs/api/simulation/contracts/policies.ipynb #ddb811cf
+def _checked_labels(rows: PolicyRows) -> dict[str, Any]:
     table = rows.table
     found: dict[str, Any] = {"id": np.array(rows.labels), "segment": "all"}
     if "id" in table:
@@ -181,7 +193,9 @@ def _checked_labels(rows: _Rows) -> dict[str, Any]:
         rows.refuse((ids.isna() | ids.isin([""])).to_numpy(), "id", "it is blank. Fill it in.")
         if (repeated := ids.duplicated().to_numpy()).any():
             first = rows.labels[(ids == ids.iloc[repeated.argmax()]).to_numpy().argmax()]
-            rule = f"{{}} is repeated from row {first}. Give each policy an id of its own."
+            rule = (
+                f"the policy {{}} is repeated from row {first}. Give each policy an id of its own."
+            )
             rows.refuse(repeated, "id", rule)
         found["id"] = ids.array.copy()
     if "segment" in table:
@@ -191,14 +205,14 @@ def _checked_labels(rows: _Rows) -> dict[str, Any]:
         found["sex"] = rows.choices("sex", _SEXES, "M or F")
     return found
 
-# %% ../../../nbs/api/simulation/contracts/policies.ipynb #b3e7716b
-def _checked_terms(rows: _Rows) -> dict[str, Array]:
+
+def _checked_terms(rows: PolicyRows) -> dict[str, Array]:
     found: dict[str, Array] = {}
     for name, rule in NUMBERS.items():
         if name in rows.table or rule.default is not None:
             timing = name in ("first_withdrawal", "withdrawal_every")
             idle = found["withdrawal_rate"] == 0 if timing else None
-            found[name] = _checked_numbers(rows, name, rule, idle)
+            found[name] = checked_numbers(rows, name, rule, idle)
     if (excess := found["fee_income"] > found["fee"] + 1e-12).any():
         fee = found["fee"][excess.argmax()]
         text = f"it must be at most the fee, {fee:g}, got {{}}. It is the insurer's part of 'fee'."
@@ -209,15 +223,31 @@ def _checked_terms(rows: _Rows) -> dict[str, Array]:
             found[name] = rows.choices(name, _TRUTHS, "true or false (or yes or no, 1 or 0)")
     return found
 
-
-def _checked_weights(rows: _Rows) -> dict[str, Array]:
+# %% ../../../nbs/api/simulation/contracts/policies.ipynb #5c83a305
+def _checked_weights(rows: PolicyRows) -> dict[str, Array]:
     share = Number(0, most=1, hint="Write 60% as 0.6.")
     names = list(filter(is_weight, rows.table.columns))
-    found = {name: _checked_numbers(rows, name, share) for name in names}
+    found = {name: checked_numbers(rows, name, share) for name in names}
     total = sum(found.values(), np.zeros(len(rows.table)))
     text = "the weights must total at most 1, got {}. Each is a share of the account."
     rows.refuse(total > 1 + 1e-6, " + ".join(names), text, total)
     return found
+
+
+def checked_rows(rows: PolicyRows, extra: Sequence[str]) -> pd.DataFrame:
+    "The table of `rows`, checked and completed."
+    import pandas as pd
+
+    table = rows.table
+    _check_names(list(table.columns), extra)
+    if len(table) == 0:
+        raise ValueError("policies has no rows. Give at least one policy.")
+    found = _checked_labels(rows) | _checked_terms(rows) | _checked_weights(rows)
+    for name in extra:
+        if name not in found:
+            values = checked_numbers(rows, name, Number(None, least=-math.inf))
+            found[name] = values.astype(bool) if table[name].dtype.kind == "b" else values
+    return pd.DataFrame(found, copy=False)
 
 # %% ../../../nbs/api/simulation/contracts/policies.ipynb #b564ad1d
 def checked_policies(
@@ -232,14 +262,4 @@ def checked_policies(
             f"policies must be a pandas DataFrame with one row a policy, got "
             f"{type(table).__name__}. Build one, or load a file with read_policies."
         )
-    extra = [extra] if isinstance(extra, str) else list(extra)
-    _check_names(list(table.columns), extra)
-    if len(table) == 0:
-        raise ValueError("policies has no rows. Give at least one policy.")
-    rows = _Rows(table)
-    found = _checked_labels(rows) | _checked_terms(rows) | _checked_weights(rows)
-    for name in extra:
-        if name not in found:
-            values = _checked_numbers(rows, name, Number(None, least=-math.inf))
-            found[name] = values.astype(bool) if table[name].dtype.kind == "b" else values
-    return pd.DataFrame(found, copy=False)
+    return checked_rows(PolicyRows(table), [extra] if isinstance(extra, str) else extra)
