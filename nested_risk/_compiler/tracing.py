@@ -69,9 +69,9 @@ class Value(_Placeholder):
         self.op, self.args, self.name, self.known = op, args, name, known
         self.number = next(_numbers)  # Above those of its arguments
         self.boolean = op in COMPARISONS + LOGIC or (known is not None and known.dtype == bool)
-        self.literal = (
-            None if known is None else next((k for k in (0, 1) if (known == k).all()), None)
-        )
+        self.literal: int | None = None  # 0 or 1, if it is that in every period
+        if known is not None and (first := known.item(0)) in (0, 1):
+            self.literal = int(first) if known.ndim == 0 or (known == first).all() else None
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
         name, values = ufunc.__name__, [as_value(arg) for arg in args]

@@ -102,9 +102,14 @@ class Curves:
         logs[~own] = self.shown[scenario[~own], date[~own]] @ weights
         if self.rates is not None and own.any():
             dates, row = np.unique(date[own], return_inverse=True)
-            still = np.diff(self.rates._log_discount(self.times[dates, None], years)).astype(dtype)
-            moved = self.factor[scenario[own], date[own], None].astype(dtype)
-            logs[own] = still[row] + moved * np.diff(self.rates._loading(years)).astype(dtype)
+            still = np.diff(self.rates._log_discount(self.times[dates, None], years))
+            moved, loads = (
+                self.factor[scenario[own], date[own]],
+                np.diff(self.rates._loading(years)),
+            )
+            logs[own] = still.astype(dtype)[row] + np.outer(
+                moved.astype(dtype), loads.astype(dtype)
+            )
         return np.asarray(np.exp(logs, out=logs))
 
 # %% ../../nbs/api/simulation/backdrop.ipynb #0eb47746

@@ -83,6 +83,11 @@ class _Parts:
         engine.device = self.device
         return engine
 
+    @property
+    def noisy(self) -> bool:
+        "Whether inner noise is loud here, so that `two_stage` should weigh it against the metamodel."
+        return isinstance(self.contract, Book)
+
     def prepare(self, scenarios: Scenarios | ArrayLike) -> Scenarios:
         "`scenarios`, checked, cut to the contract's term and reduced to the market's indices."
         return self._moving(curve=False).prepare(scenarios)

@@ -38,10 +38,8 @@ class Sampler:
 
     def __init__(self, block: Block, rho: bool, steady: bool = False) -> None:
         self.block, self.steady, state = block, steady, block.rules.step.state
-        size = block.lives * (variable("fund") + block.guarantee)
-        if block.own_rules:
-            size = block.lives * (abs(variable("fund")) + block.guarantee)
-        self.order = np.lexsort([block.ends, block.kinds])
+        size = block.lives * (abs(variable("fund")) + block.guarantee)
+        self.order = np.lexsort([block.ends, block.ratchets, block.kinds])
         today = evaluate([size], block.start(self.order))[0]
         self.chances = today * np.sqrt(block.ends[self.order])
         self.moving = [name for name, after in state.items() if after.name != name]

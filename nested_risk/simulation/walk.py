@@ -16,16 +16,17 @@ from .._compiler.lanes import JOB_PAIRS, PairTotal
 from .._compiler.recurrence import Recurrence, look_up, tangent_name
 from .._compiler.tracing import known, variable
 from .._core.checks import Array
-from .._core.parallel import slices, thread_map
+from .._core.parallel import one_blas_thread, slices, thread_map
 from .._core.streams import stream
 from .backdrop import Backdrop
 from .contracts.product import Product
 from .cuda_pairs import CudaPairTotal
 from .inner import TABLE_PATHS
+from .markets.draws import antithetic_normals
 from .markets.economy import Economy, draws
 
 # %% auto #0
-__all__ = ['WEIGHT', 'inner_step', 'Cells', 'Source', 'Paths', 'antithetic_normals', 'Walk']
+__all__ = ['WEIGHT', 'inner_step', 'Cells', 'Source', 'Paths', 'Walk']
 
 # %% ../../nbs/api/simulation/walk.ipynb #3c9b83cd
 WEIGHT = "<weight>"  # The discount factor, times the path's weight in the mean
@@ -100,14 +101,6 @@ class Paths(NamedTuple):
     redraw: int  # Draw a new table every so many dates
     advance: Callable[[float], object] = lambda done: None  # Told of the scenarios done
 
-
-def antithetic_normals(shape: tuple[int, int, int], rng: np.random.Generator) -> Array:
-    "Normal numbers of shape (normal, period, path), with opposite signs in neighbouring paths."
-    normals = np.empty(shape, np.float32)
-    normals[..., ::2] = half = rng.standard_normal((*shape[:2], shape[2] // 2), np.float32)
-    np.negative(half, out=normals[..., 1::2])
-    return normals
-
 # %% ../../nbs/api/simulation/walk.ipynb #b0519fd7
 class _Task(NamedTuple):
     cells: Cells
@@ -155,9 +148,10 @@ class Walk:
         means = np.zeros((*wanted.shape, len(self.step.outputs)))
         rows, blocks = slices(len(wanted), TABLE_PATHS // stride), slices(count, TABLE_PATHS)
         parts = ((some, block) for some in rows for block in blocks)
-        for cells, sums, done in (map if self.device == "cuda" else thread_map)(run, parts):
-            means[cells] += sums / count
-            paths.advance(done)
+        with one_blas_thread():
+            for cells, sums, done in (map if self.device == "cuda" else thread_map)(run, parts):
+                means[cells] += sums / count
+                paths.advance(done)
         return means
 
 # %% ../../nbs/api/simulation/walk.ipynb #99f070e3

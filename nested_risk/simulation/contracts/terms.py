@@ -110,10 +110,10 @@ class Block(Product):
 
     ends: Array  # The months that each policy has left
     kinds: Array
+    ratchets: Array
     segments: Array
     lives: Value  # The number of policies in force that a row stands for
     guarantee: Value
-    own_rules: bool
 
     def start(self, rows: Any) -> dict[str, Array]:
         "The state today of the policies `rows`."
@@ -174,12 +174,12 @@ def block_of(book: Book, names: Sequence[str]) -> Block:
         {f"<{name}>": table for name, table in tables.items()},
         ends=policies["months_left"].to_numpy(),
         kinds=np.zeros(len(policies), int) if book.rider else _kinds(policies),
+        ratchets=policies["ratchet"].to_numpy(),
         segments=policies["segment"].to_numpy(),
         lives=apply("where", running, term("count") * in_force, 0),
         guarantee=_own_guarantee(start, [*rules.start])
         if book.rider
         else Policy.guarantee({name: variable(name) for name in start}),
-        own_rules=book.rider is not None,
     )
 
 

@@ -6,15 +6,19 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from ..._compiler.kernels import Follow
 from ..._compiler.lowering import polynomial
+from ..._compiler.recurrence import Recurrence
+from ..._compiler.tracing import variable
 from ..._core.checks import Array
 
 # %% auto #0
-__all__ = ['random_words', 'as_uniform', 'as_normal']
+__all__ = ['random_words', 'as_uniform', 'as_normal', 'antithetic_normals']
 
 # %% ../../../nbs/api/simulation/markets/draws.ipynb #daef5fa5
 def random_words(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -34,3 +38,18 @@ def as_normal(radius: Any, angle: Any) -> Any:
     theta = math.pi * (as_uniform(angle) - 0.5)
     series = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)]
     return np.sqrt(-2 * np.log(as_uniform(radius))) * theta * polynomial(theta * theta, series)
+
+
+@cache
+def _paired() -> Follow:
+    normal = as_normal(variable("radius"), variable("angle"))
+    return Follow(
+        Recurrence({}, {"up": normal, "down": -normal}), ["radius", "angle"], 1, np.float32
+    )
+
+
+def antithetic_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    "Normal numbers in single precision, in pairs of opposite sign along the last axis."
+    pairs = np.empty((1, math.prod(shape) // 2, 2), np.float32)
+    _paired()({}, [*random_words(rng, (2, *pairs.shape[:2]))], [pairs])
+    return pairs.reshape(shape)

@@ -53,6 +53,9 @@ def _as_curve(curve: object) -> float | dict[float, float]:
     return dict(sorted(points.items()))
 
 # %% ../../../nbs/api/simulation/markets/rates.ipynb #9502bbb8
+_QUADRATURE = np.polynomial.legendre.leggauss(8)
+
+
 class RatePaths(NamedTuple):
     "Paths of the factor from zero. Each array has a row for each period."
 
@@ -87,7 +90,7 @@ class _Gaussian:
 
     def _integrals(self, power: int, period: float, periods: int = 1, beyond: float = 0) -> Array:
         "The integral of a `power` of $B$ over each of `periods` periods, from `beyond` years on."
-        nodes, weights = np.polynomial.legendre.leggauss(8)
+        nodes, weights = _QUADRATURE
         years = beyond + period * (np.arange(periods)[:, None] + (nodes + 1) / 2)
         return np.asarray(self._loading(years) ** power @ weights * period / 2)
 
