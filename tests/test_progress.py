@@ -1,6 +1,5 @@
 """The progress bar in a notebook. `test_checkpoints.py` watches it in a terminal."""
 
-import itertools
 import re
 import sys
 from types import SimpleNamespace
@@ -8,6 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from nested_risk._core.display import progress, stages
+
+CLOCK = SimpleNamespace(seconds=0.0)
 
 
 class Notebook:
@@ -26,17 +27,21 @@ class Notebook:
 
 @pytest.fixture
 def notebook(monkeypatch):
-    """A notebook in which each look at the clock finds it 0.3 s later."""
+    """A notebook whose clock moves only when `work` does."""
     shell = Notebook()
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
-    monkeypatch.setattr("tqdm.std.time", itertools.count(0, 0.3).__next__)
+    monkeypatch.setattr("tqdm.std.time", lambda: CLOCK.seconds)
     return shell
 
 
-def work(label, steps=10):
-    with progress(label, steps) as advance:
+def work(label, steps=10, each=1, interrupt=False):
+    """Take half a second over each step."""
+    with progress(label, steps * each) as advance:
         for _ in range(steps):
-            advance(1)
+            CLOCK.seconds += 0.5
+            advance(each)
+        if interrupt:
+            raise KeyboardInterrupt
 
 
 def test_stages_share_one_html_bar_that_ends_empty(notebook, capsys):
@@ -52,14 +57,9 @@ def test_stages_share_one_html_bar_that_ends_empty(notebook, capsys):
 
 def test_the_time_left_follows_the_current_stage(notebook):
     with stages():
-        with progress("Pilot", 10**6) as advance:
-            for _ in range(10):
-                advance(10**5)
+        work("Pilot", each=10**5)
         work("Training", steps=100)
-    halfway = next(line for line in notebook.drawn if "Training" in line and ">50%" in line)
-    spent, left = map(int, re.search(r"00:(\d+) so far, 00:(\d+) left", halfway).groups())
-    assert spent > 10 and left == pytest.approx(spent, abs=2)
-    assert "00:00 left" not in "".join(line for line in notebook.drawn if ">2%" in line)
+    assert any("Training" in s and ">2%, 00:01 so far, 00:49 left" in s for s in notebook.drawn)
 
 
 def test_each_cell_has_one_output_for_all_its_bars(notebook):
@@ -72,10 +72,8 @@ def test_each_cell_has_one_output_for_all_its_bars(notebook):
 
 
 def test_an_interrupt_removes_the_bar(notebook):
-    with pytest.raises(KeyboardInterrupt), progress("Pilot", 20) as advance:
-        for _ in range(10):
-            advance(1)
-        raise KeyboardInterrupt
+    with pytest.raises(KeyboardInterrupt):
+        work("Pilot", interrupt=True)
     assert notebook.drawn and list(notebook.outputs.values()) == [{}]
 
 
