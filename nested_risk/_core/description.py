@@ -197,7 +197,7 @@ class Description:
         if not isinstance(given, dict):
             yield given
             return
-        keys = list(given)
+        keys = sorted(given, key=self._optional(given).__contains__)  # A subclass may add more
         if (former := given | self._optional(given)) != given:
             yield former
         while True:

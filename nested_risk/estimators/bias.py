@@ -14,7 +14,7 @@ from .._core.checks import Array
 from ..risk import _normal_quantile, cvar, cvar_terms
 
 # %% auto #0
-__all__ = ['halves', 'pooled', 'padded', 'TailError']
+__all__ = ['halves', 'pooled', 'padded', 'TailError', 'noise_warnings']
 
 # %% ../../nbs/api/estimators/bias.ipynb #9b7bca08
 def halves(n_inner: int, estimate_bias: bool = True) -> list[int]:
@@ -60,3 +60,18 @@ class TailError(NamedTuple):
         centre, arm = estimate - bias, _normal_quantile(0.95) * stderr
         interval = centre - arm, centre + math.hypot(arm, bias)
         return cls(estimate, bias if len(counts) > 1 else None, stderr, arm, interval)
+
+# %% ../../nbs/api/estimators/bias.ipynb #5e14c65b
+def noise_warnings(parts: Array, counts: list[int], predictions: Array) -> list[str]:
+    "A warning if the losses `parts`, a column a half, are noisier than `predictions` are wrong."
+    if len(counts) < 2:
+        return []
+    noise = np.mean(np.diff(parts) ** 2) * math.prod(counts) / sum(counts) ** 2
+    error = max(np.mean(np.prod(parts - predictions[:, None], axis=1)), 0)
+    if noise <= error + 1e-12 * np.mean(predictions**2):
+        return []
+    return [
+        f"The simulated losses are noisier than the metamodel that chose them: their error is "
+        f"about {math.sqrt(noise):.3g} and its error about {math.sqrt(error):.3g}. Use "
+        "single_stage with an audit, or raise n_inner."
+    ]

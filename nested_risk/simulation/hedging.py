@@ -85,7 +85,7 @@ class _Parts:
 
     @property
     def noisy(self) -> bool:
-        "Whether inner noise is loud here, so that `two_stage` should weigh it against the metamodel."
+        "Whether inner noise is so loud that `two_stage` should weigh it against the metamodel."
         return isinstance(self.contract, Book)
 
     def prepare(self, scenarios: Scenarios | ArrayLike) -> Scenarios:

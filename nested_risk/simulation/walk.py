@@ -183,7 +183,10 @@ def _table(walk: Walk, periods: int, task: _Task) -> Array:
 def _sums(walk: Walk, backdrop: Backdrop, source: Source, task: _Task, redraw: int) -> Array:
     "Each output's sum over the task's paths, of shape (cell, output)."
     (scenario, date), (starts, ends) = task.cells, _starts(walk, backdrop, source, task)
-    sums, flat = np.zeros((len(date), len(walk.step.outputs))), starts.reshape(len(starts), -1)
+    sums, flat = (
+        np.zeros((len(date), len(walk.step.outputs))),
+        starts.reshape(len(starts), math.prod(starts.shape[1:])),
+    )
     live = np.arange(ends.shape[1] * JOB_PATHS).reshape(-1, 1, JOB_PATHS) < task.paths
     for dates in slices(walk.periods, redraw):
         within, ahead = (
