@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-# Pages that have a full size; `make test` runs them small.
+# Pages that have a full size; `make test-slow` runs them small.
 BENCHMARKS := $(wildcard nbs/experiments/speed_*.ipynb)
 EXPERIMENTS := $(filter-out $(BENCHMARKS),$(wildcard nbs/experiments/*.ipynb))
 TIDY = $(BIN)/nbdev-clean && $(BIN)/python scripts/shrink_figures.py
@@ -11,7 +11,7 @@ FULL_SIZE = for page in $(1); do \
 	NESTED_RISK_SIZE=full $(BIN)/nbdev-test $$page --save --cell-timeout 0 --do-print || exit 1; \
 	done; $(TIDY)
 
-.PHONY: run test setup lint lab export pages docs bench experiments
+.PHONY: run test test-slow setup lint lab export pages docs bench experiments
 .NOTPARALLEL:
 
 run: setup
@@ -19,7 +19,11 @@ run: setup
 
 test: lint
 	$(BIN)/python scripts/check_export.py
-	MPLBACKEND=agg $(BIN)/python scripts/run_tests.py
+	$(BIN)/python scripts/run_tests.py
+
+# Statistical and process tests, and the experiments at small size.
+test-slow: setup
+	$(BIN)/python scripts/run_tests.py slow
 
 setup: .venv/dev.stamp
 

@@ -1,4 +1,7 @@
-"""Run the notebooks and pytest side by side. The notebooks' stored outputs are left alone."""
+"""Run pytest and then the notebooks, each on every core. Stored outputs are left alone.
+
+With the argument `slow`, run the rest: the tests marked slow, and the experiments at small size.
+"""
 
 import os
 import subprocess
@@ -7,23 +10,27 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-COMMANDS = (["nbdev-test", "--n-workers", "0"], ["pytest", "-q"])
+WORKERS = str(min(os.cpu_count() or 1, 6))  # Each loads torch and compiles for itself
+PYTEST = ["pytest", "-q", "-n", WORKERS, "--dist", "worksteal", "--durations", "10"]
+NOTEBOOKS = ["nbdev-test", "--n-workers", WORKERS]
+SUITES = {
+    "usual": [[*PYTEST, "-m", "not slow"], [*NOTEBOOKS, "--skip-folder-re", "^([_.]|experiments)"]],
+    "slow": [[*PYTEST, "-m", "slow"], [*NOTEBOOKS, "nbs/experiments"]],
+}
 
 
-def main() -> None:
+def main(suite: str = "usual") -> None:
+    failed = []
     # numba's cache can outlive a change to a function that a cached one calls, so start afresh.
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "NESTED_RISK_SIZE": "small"}
-        jobs = [
-            subprocess.Popen(
-                [Path(sys.executable).with_name(program), *arguments], cwd=ROOT, env=environment
-            )
-            for program, *arguments in COMMANDS
-        ]
-        statuses = [job.wait() for job in jobs]
-    if failed := [command[0] for command, status in zip(COMMANDS, statuses, strict=True) if status]:
+        settings = {"NUMBA_CACHE_DIR": cache, "NESTED_RISK_SIZE": "small", "MPLBACKEND": "agg"}
+        for program, *arguments in SUITES[suite]:
+            command = [str(Path(sys.executable).with_name(program)), *arguments]
+            if subprocess.run(command, cwd=ROOT, env=os.environ | settings).returncode:
+                failed.append(program)
+    if failed:
         sys.exit(f"Failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

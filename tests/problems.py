@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtr  # scipy.stats would add a second to the start of each worker
 from threadpoolctl import threadpool_info
 
 from nested_risk._core.parallel import thread_count
@@ -14,7 +14,7 @@ from nested_risk._core.parallel import thread_count
 def black_scholes_put(spot, strike, rate, volatility, years):
     spread = volatility * np.sqrt(years)
     d1 = (np.log(spot / strike) + rate * years) / spread + spread / 2
-    return strike * np.exp(-rate * years) * norm.cdf(spread - d1) - spot * norm.cdf(-d1)
+    return strike * np.exp(-rate * years) * ndtr(spread - d1) - spot * ndtr(-d1)
 
 
 class OnePeriodPut:

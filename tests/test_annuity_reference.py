@@ -93,6 +93,7 @@ def test_grid_against_black_scholes(yearly, guarantee):
 
 
 @pytest.mark.parametrize("contract", [GMWB(), GMWB(ratchet=False), GMMB(ratchet=True)], ids=str)
+@pytest.mark.slow
 def test_grid_has_converged_at_low_volatility(contract):
     problem = HedgedAnnuity(contract, BlackScholes(volatility=0.03 / np.sqrt(12)))
     grid, ratios = problem.solve(), np.geomspace(0.004, 1.5, 3000)
@@ -152,6 +153,7 @@ def test_against_bump_and_revalue(kind, ratchet, lapse):
     assert problem.unhedged_losses(scenario)[0] == pytest.approx(realised)
 
 
+@pytest.mark.slow
 def test_one_table_against_fresh_paths():
     contract = GMWB(periods=60, withdrawal=0.015)
     problem = HedgedAnnuity(contract)

@@ -43,6 +43,7 @@ def audited(seen, seed, scale=1.0, **options):
 
 @quietly
 @pytest.mark.parametrize("seen", [1, 0.8, 0.4])
+@pytest.mark.slow
 def test_audited_intervals_cover(seen):
     results, losses = zip(*(audited(seen, seed) for seed in range(150)), strict=True)
     least = binom.ppf(0.001, 150, 0.95)
@@ -166,6 +167,7 @@ def test_the_var_interval_at_no_margin_is_that_of_the_true_losses():
 
 
 @quietly
+@pytest.mark.slow
 def test_the_var_interval_allows_for_inner_noise():
     """Noise of variance 0.1 lifts the VaR by 0.08, which is twice the interval's half-width."""
     draws = (np.random.default_rng(seed).standard_normal(10_000) for seed in range(60))

@@ -67,6 +67,7 @@ def assert_resumes(folder):
 
 
 @pytest.mark.parametrize(("stop", "stage"), [(signal.SIGINT, "pilot"), (signal.SIGKILL, "tail")])
+@pytest.mark.slow
 def test_a_stopped_run_resumes(tmp_path, stop, stage):
     job = launch(tmp_path, 0.1 if stage == "pilot" else 0.06)
     wait_for_chunks(job, tmp_path, f"chunk-{stage}*", 2)
@@ -76,6 +77,7 @@ def test_a_stopped_run_resumes(tmp_path, stop, stage):
     assert_resumes(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tmp_path):
     """The kernel refuses to let a file grow: the pilot's chunks fit, and the predictions do not."""
     job = launch(
@@ -87,6 +89,7 @@ def test_a_full_disk_loses_nothing(tmp_path):
     assert_resumes(tmp_path)
 
 
+@pytest.mark.slow
 def test_one_progress_bar_in_a_terminal(tmp_path):
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
@@ -175,6 +178,7 @@ def test_the_seed_outlives_the_manifest(tmp_path, damage):
     assert kept.items() < contents(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_a_folder_in_use_is_refused_until_its_run_is_killed(tmp_path):
     job = launch(tmp_path, 0.5)
     wait_for_chunks(job, tmp_path, "manifest.npz", 1)

@@ -40,6 +40,7 @@ def test_one_period_put():
 
 
 @pytest.mark.filterwarnings("ignore::nested_risk.AccuracyWarning")
+@pytest.mark.slow
 def test_one_period_put_is_as_accurate_as_published():
     """Mean squared errors of the VaR at a budget of a million, from the same report."""
     put = OnePeriodPut()

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ from distributed import Client, LocalCluster
 from problems import Fixed, NeedsFile, Noisy, OnePeriodPut, Slow, ThreadCounter
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from nested_risk import limit_threads
+from nested_risk import AccuracyWarning, limit_threads
 from nested_risk._core.parallel import one_blas_thread
 from nested_risk.estimators import single_stage, standard, two_stage
 from nested_risk.estimators.executors import _worker_number
@@ -45,7 +46,10 @@ def client():
         yield client
 
 
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+ELSEWHERE = [pytest.param(name, marks=pytest.mark.slow) for name in ("processes", "dask")]
+
+
+@pytest.fixture(scope="module", params=["threads", *ELSEWHERE])
 def executor(request):
     if request.param == "dask":
         yield request.getfixturevalue("client").get_executor()
@@ -59,32 +63,33 @@ def executor(request):
         yield pool
 
 
-def test_losses_are_identical_wherever_they_run(executor, short, scenarios):
+@pytest.fixture(scope="module")
+def runs(short, scenarios):
+    """Every procedure as a function of where it runs, with its result on one thread."""
     put, jumpy = OnePeriodPut(), HedgedAnnuity(short.contract, LevyMarket(NIG(15, -5, 0.5)), "cpu")
-    for run in [
+    audited = {"pilot_size": 300, "audit": 100, "n_audit": 20, "seed": 2}
+    calls = [
         lambda **where: standard(short, scenarios, 33, seed=2, **where),
         lambda **where: standard(jumpy, jumpy.scenarios(200, seed=1), 10, seed=2, **where),
         lambda **where: two_stage(short, scenarios, QPR(), 10, 100, "auto", seed=2, **where),
         lambda **where: single_stage(short, scenarios, DeltaNet(epochs=1), 4, seed=2, **where),
-        lambda **where: single_stage(
-            short,
-            scenarios,
-            DeltaNet(epochs=1),
-            4,
-            seed=2,
-            pilot_size=300,
-            audit=100,
-            n_audit=20,
-            **where,
-        ),
+        lambda **where: single_stage(short, scenarios, DeltaNet(epochs=1), 4, **audited, **where),
         lambda **where: two_stage(put, put.scenarios(2000, 1), QPR(), 10, 100, seed=2, **where),
-    ]:
-        with limit_threads(1):
-            alone = run()
+    ]
+    with limit_threads(1), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        return [(run, run()) for run in calls]
+
+
+def test_losses_are_identical_wherever_they_run(executor, runs):
+    for run, alone in runs:
         elsewhere = run(executor=executor)
         assert np.array_equal(elsewhere.losses, alone.losses)
         assert elsewhere.cvar_interval == alone.cvar_interval
-        with limit_threads(3):
+
+
+def test_losses_are_identical_on_any_number_of_threads(runs):
+    with limit_threads(3):
+        for run, alone in runs:
             assert np.array_equal(run().losses, alone.losses)
 
 
@@ -223,6 +228,7 @@ def test_workers_take_the_gpus_in_turn(monkeypatch):
         assert set(standard(Reporting(), np.zeros(4096), executor=pool).losses) == {0, 1, 2, 3}
 
 
+@pytest.mark.slow
 def test_sibling_processes_have_consecutive_numbers(client):
     assert np.ptp(list(client.run(_worker_number).values())) == 1
 
@@ -265,6 +271,7 @@ def test_tasks_are_small_and_few_are_in_flight(short):
     assert lazy.most == 8 and lazy.largest < scenarios.prices.nbytes / 20
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
     victim = next(iter(client.run(os.getpid).values()))
 

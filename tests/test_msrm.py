@@ -33,6 +33,7 @@ def pair(rho):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("kind", "alpha", "rho", "share", "multiplier", "V"), GAUSSIAN)
+@pytest.mark.slow
 def test_reference_values(kind, alpha, rho, share, multiplier, V, method):
     """Twelve runs give the standard errors, so the tolerance is Student's for four sigma."""
     results = [allocate(pair(rho), LOSSES[kind](alpha), method, seed=seed) for seed in range(12)]
@@ -77,6 +78,7 @@ def test_compound_poisson_moments(law):
 @pytest.mark.parametrize(
     ("loss", "share"), [(ExponentialLoss(1, 1), 0.5), (QuadraticLoss(1), 0.218730802)], ids=str
 )
+@pytest.mark.slow
 def test_coverage(loss, share, method):
     runs = allocate_runs(pair(0), loss, 400, method, seed=1)
     for intervals, truth in [(runs.interval, share), (runs.total_interval, 2 * share)]:
@@ -184,6 +186,7 @@ def test_quadratic_loss_in_millions_is_solved_and_flagged():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("d", [1, 100])
+@pytest.mark.slow
 def test_any_dimension(d, method):
     model, loss = Gaussian(np.diag(np.linspace(1, 2, d))), ExponentialLoss(1, 1 / d**0.5 / 2)
     result = allocate(model, loss, method, threshold=0.1, seed=1)

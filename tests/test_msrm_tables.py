@@ -137,6 +137,7 @@ def test_tail_shape_against_maximum_likelihood(shape):
     ids=["t3", "pareto", "gains", "five normals", "their model", "t4"],
 )
 @pytest.mark.parametrize("method", ["sample_average", "polyak_ruppert"])
+@pytest.mark.slow
 def test_heavy_tails_are_warned_of(draw, loss, n, method):
     n *= 1 if method == "sample_average" else 2  # The recursion averages half of its steps
     assert allocate_runs(draw, loss, 30, method, n, seed=1).warned.mean() >= 0.9
@@ -151,6 +152,7 @@ def test_an_infinite_risk_names_its_column():
 
 
 @pytest.mark.parametrize("n", [60, 250, 2000])
+@pytest.mark.slow
 def test_normal_rows_seldom_warn(n):
     runs = allocate_runs(
         lambda n, rng: rng.normal(size=(n, 3)) * [1, 2, 3], QuadraticLoss(0), 200, n=n, seed=1
@@ -162,6 +164,7 @@ def autoregressive(n, rng):
     return signal.lfilter([0.6], [1, -0.8], rng.normal(size=(n + 50, 2)), axis=0)[50:]
 
 
+@pytest.mark.slow
 def test_intervals_for_dependent_rows_cover():
     """The series is standard normal, so its shares are those of independent normal losses."""
     plain, batched = (

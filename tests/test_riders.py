@@ -103,6 +103,7 @@ def test_a_rider_gets_every_procedure():
         assert result.cvar == pytest.approx(cvar(true), abs=result.cvar_stderr)
 
 
+@pytest.mark.slow
 def test_a_rider_travels_to_other_processes():
     problem = HedgedAnnuity(Ratchet())
     scenarios = problem.scenarios(600, seed=1)
