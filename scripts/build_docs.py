@@ -43,9 +43,9 @@ def main() -> None:
     staged = ROOT / "_proc"
     modules = stage(ROOT / "nbs", staged)
     renderer = [str(Path(sys.executable).with_name("smalldocs")), "render", "--strict", "--quiet"]
-    subprocess.run(
-        ["quarto", "render"] if shutil.which("quarto") else renderer, cwd=staged, check=True
-    )
+    command = ["quarto", "render"] if shutil.which("quarto") else renderer
+    if subprocess.run(command, cwd=staged).returncode:
+        sys.exit("The site was not built. Mend the faults above; the sidebar is in _quarto.yml.")
     shutil.rmtree(SITE, ignore_errors=True)
     shutil.move(staged / "_docs", SITE)
     for module in modules:

@@ -71,9 +71,11 @@ def _cell(text: str) -> str:
 
 
 def _code(text: str) -> str:
-    """Code as HTML, with nothing left in it that Markdown would read."""
+    """Code for a table's cell. Renderers disagree on a bar between backticks, so that is HTML."""
+    if "|" not in text:
+        return text and f"`{text}`"
     escaped = re.sub(r"[^\w ]|_", lambda found: f"&#{ord(found[0])};", text)
-    return f"<code>{escaped}</code>" if text else ""
+    return f"<code>{escaped}</code>"
 
 
 def _table(parameters: list[Parameter], heading: str) -> str:
@@ -100,6 +102,7 @@ class Entries:
 
     def __init__(self, page: Path) -> None:
         self.page, self.modules = page, set[str]()
+        self._shown: dict[Any, type] = {}  # The class under which each method stands
 
     def _source_link(self, item: Any) -> str:
         self.modules.add(item.__module__)
@@ -129,15 +132,20 @@ class Entries:
         bases = [base for base in ancestry(cls)[1:] if base in public_names().values()]
         elsewhere = taken | {field.name for base in bases for field in fields_of(base)}
         held = [field for field in fields_of(cls) if field.meaning and field.name not in elsewhere]
-        links = " and ".join(
-            f"[`{b.__name__}`]({_relative(page_of(b.__module__), self.page)}#{b.__name__.lower()})"
-            for b in bases
-        )
-        return [
-            _table(held, "Attribute"),
-            *(self._member(cls, member) for member in members_of(cls)),
-            links and f"It has the methods of {links}.",
-        ]
+        own = []
+        for member in members_of(cls):
+            owner = self._shown.setdefault((member.function, member.meaning), cls)
+            if owner is cls:
+                own.append(self._member(cls, member))
+            elif owner not in bases:  # A sibling on this page, with the same private base
+                bases.append(owner)
+        links = " and ".join(map(self._link, bases))
+        shared = f"For its {'other ' if own else ''}methods, see {links}." if links else ""
+        return [_table(held, "Attribute"), *own, shared]
+
+    def _link(self, cls: type) -> str:
+        address = _relative(page_of(cls.__module__), self.page)
+        return f"[`{cls.__name__}`]({address}#{cls.__name__.lower()})"
 
     def entry(self, full_name: str) -> str:
         """The entry for a public name, such as `nested_risk.risk.cvar`."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import parameters
 import pytest
+from reference import Entries
 from stage_pages import stage
 
 NOTEBOOKS = Path(__file__).parent.parent / "nbs"
@@ -102,3 +103,10 @@ def test_a_public_name_gets_its_entry_and_options_survive(tmp_path):
 def test_an_option_that_the_renderer_would_drop_is_refused(tmp_path):
     with pytest.raises(ValueError, match="put quotes around"):
         staged_cells(tmp_path, "#| fig-cap: Left: the tail\nplot()")
+
+
+def test_a_method_stands_once_on_a_page():
+    entries = Entries(Path("api/simulation/contracts/guarantees.ipynb"))
+    first, second = (entries.entry(f"nested_risk.simulation.{name}") for name in ("GMWB", "GMMB"))
+    assert ".project(growth)" in first and ".project(" not in second
+    assert "guarantees.ipynb#gmwb" in second and "as a share of the premium" in second
