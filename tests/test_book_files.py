@@ -50,6 +50,11 @@ def test_cells_as_people_type_them(saved):
     }
 
 
+def test_many_columns_of_text_before_the_first_number(saved):
+    path = saved("".join(f"Note {i}," for i in range(15)) + f"{PLAIN}\n" + "x," * 15 + "A,5,12\n")
+    assert read_policies(path, drop_others=True).account.tolist() == [5]
+
+
 DATED = "id,account,birth_date,issue_date,maturity_date\n"
 
 
@@ -106,6 +111,7 @@ MONTHLY = "".join(f"{m},1,1960-01-01,1/{m:02}/2014,2040-01-01\n" for m in range(
         (f'{PLAIN}\nA,"1,250",12\n', {}, "could be 1250 or 1.25"),
         (f"{PLAIN},rachet\nA,1,12,1\n", {}, "Did you mean 'ratchet'"),
         (f"{PLAIN},rachet\nA,1,12,1\n", {"drop_others": True}, "Did you mean 'ratchet'"),
+        (f"{PLAIN}\nA,1,12\nTotal,1,12\n", {}, "row 3.*sums up the rows above"),
         (f"{PLAIN},agent\nA,1,12,X\n", {}, "'agent' is unknown"),
         (f"{PLAIN},AV\nA,1,12,1\n", {"columns": {"AV": "account"}}, "both 'account' and 'AV'"),
         (f"{PLAIN},G\nA,1,12,1\n", {"columns": {"base": "G"}}, "Write {'G': 'base'}"),

@@ -80,6 +80,13 @@ def test_a_bad_folder_is_refused(tmp_path, change, options, message):
         read_scenarios(tmp_path, **options)
 
 
+def test_a_maturity_that_is_no_number_is_refused(tmp_path):
+    path = academy(tmp_path, one_file=True) / "UST.csv"
+    path.write_text(path.read_text().replace(",10\n", ",ten\n", 1))
+    with pytest.raises(ValueError, match="UST.csv: its header must be.*'ten'"):
+        read_scenarios(tmp_path)
+
+
 def naic():
     table = pd.DataFrame({"Scen": KEYS[0], "TIME": KEYS[1]})
     for years, term in {0.25: "3 Month", 10: "10 Year"}.items():

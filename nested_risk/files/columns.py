@@ -20,7 +20,7 @@ from .dates import SPACINGS, as_dates, spacing_of, steps_of
 from .grid import Sheet, listed
 
 # %% auto #0
-__all__ = ['Columns', 'label_columns', 'as_labels', 'find_dates', 'value_names', 'choose', 'without_totals']
+__all__ = ['Columns', 'label_columns', 'refuse_total', 'as_labels', 'find_dates', 'value_names', 'choose', 'without_totals']
 
 # %% ../../nbs/api/files/columns.ipynb #340a5635
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.I)
@@ -84,12 +84,17 @@ def label_columns(sheet: Sheet, dates: bool = True) -> list[int]:
             )
         ):
             labels = sorted([*labels, column])
-    for column in labels[:1]:
+    refuse_total(sheet, labels[:1])
+    return labels
+
+
+def refuse_total(sheet: Sheet, columns: Iterable[int]) -> None:
+    "Refuse a last row that one of these `columns` labels as a total."
+    for column in columns:
         if _SUMMARY.fullmatch(last := str(sheet.body[column].iloc[-1]).strip()):
             raise ValueError(
                 f"{sheet.where(-1, column)}: {last!r} sums up the rows above. Delete that row."
             )
-    return labels
 
 
 def _is_written_date(sheet: Sheet, column: int) -> bool:
@@ -101,7 +106,7 @@ def _is_written_date(sheet: Sheet, column: int) -> bool:
         return 2 * kinds.count("number") < len(kinds)
     return 2 * kinds.count("date") > len(kinds)
 
-
+# %% ../../nbs/api/files/columns.ipynb #64179b4c
 def as_labels(sheet: Sheet, column: int) -> pd.Index:
     "A column as dates or whole numbers where it plainly is those, and otherwise as text."
     cells = sheet.body[column]

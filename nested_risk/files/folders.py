@@ -95,11 +95,14 @@ def _yield_files(
             yield years, file, sheet, paths
     elif file := files.get("UST"):
         with reading(file):
-            sheet = read(file)
-            keys, names = long_keys(sheet), sheet.names or []
-            numbered = {read_number(name.replace(",", "."), "."): j for j, name in enumerate(names)}
-            if not keys or not (columns := {m: j for m, j in numbered.items() if m > 0}):
-                raise ValueError("its header must be Scenario, Month and the maturities in years.")
+            keys = long_keys(sheet := read(file)) or []
+            others = [j for j in sheet.body.columns if j not in keys and sheet.role(j) != "id"]
+            columns = {read_number(sheet.name(j).replace(",", "."), "."): j for j in others}
+            if not (keys and others and sum(years > 0 for years in columns) == len(others)):
+                raise ValueError(
+                    "its header must be Scenario, Month and the maturities in years, each once, "
+                    f"got {listed(sheet.names or []) or 'none'}. Correct it."
+                )
             column = long_reader(sheet, keys)
             chosen = chosen_maturities(True if wanted is None else wanted, columns)
             found = {years: column(j) for years, j in chosen.items()}

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import TypeAlias
 
 import pandas as pd
@@ -27,8 +27,8 @@ def _columns(
     block: bytes, separator: str, decimal: str, layout: Layout, kept: list[int]
 ) -> pd.DataFrame:
     "The `kept` columns of a block, and any cells beyond the table's width."
-    mark, lines = separator.encode(), block.removesuffix(b"\n").split(b"\n")
-    counts = {line.count(mark) for line in lines[layout.first - 1 :]}
+    mark, lines = separator.encode(), islice(io.BytesIO(block), layout.first - 1, None)
+    counts = {line.count(mark) for line in lines}
     if separator != " " and counts == {layout.width - 1}:
         source, names = io.BytesIO(block), range(layout.width)
         return parse(

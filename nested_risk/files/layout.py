@@ -182,6 +182,12 @@ def find_layout(
     "Find the table among `rows`."
     kinds = [{kind_of(cell) for cell in row.cells[:12]} for row in rows[:100]]
     widths = Counter(len(row.cells) for row, k in zip(rows, kinds, strict=False) if "number" in k)
+    widths = (
+        widths
+        or Counter(  # Numbers may start further right
+            len(row.cells) for row in rows[:20] if "number" in map(kind_of, row.cells[:200])
+        )
+    )
     if not widths:
         raise ValueError(
             "no row of numbers was found at the top. Check the file, or pass skip_rows."

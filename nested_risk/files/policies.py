@@ -15,7 +15,7 @@ import pandas as pd
 
 from .._core.checks import as_choice, as_number
 from .._core.storage import PathLike
-from .columns import as_labels
+from .columns import as_labels, refuse_total
 from .grid import Sheet, report
 from .layout import as_name
 from .sheets import read_sheet, reading
@@ -93,6 +93,7 @@ def _is_filler(sheet: Sheet, column: int) -> bool:
 # %% ../../nbs/api/files/policies.ipynb #1b6ab8f1
 def _table(sheet: Sheet, sources: Mapping[str, int]) -> PolicyRows:
     "The file's columns under our names, with their numbers read."
+    refuse_total(sheet, sheet.body.columns)
     table = pd.DataFrame({ours: sheet.body[j] for ours, j in sources.items()}, sheet.body.index)
     if "id" in table:
         ids = as_labels(sheet, sources["id"])

@@ -29,7 +29,7 @@ from .text import as_utf8, first_rows, read_body
 __all__ = ['read_sheet', 'contents', 'reading']
 
 # %% ../../nbs/api/files/sheets.ipynb #3b334a4f
-SIZE_LIMIT, BLOCK = 4 * 2**30, 2**25
+SIZE_LIMIT, BLOCK = 4 * 2**30, 2**23
 
 
 def _check_size(size: int) -> None:

@@ -118,7 +118,7 @@ def read_export(
     text, _ = as_utf8(contents, encoding)
     if text.lstrip().startswith(b"<") and b"XTbML" in text:
         return _from_xml(text)
-    if not (corner := re.search(rb'(?m)^ *"?Row\\Column"? *([,;\t|])', text)):
+    if not (corner := re.search(rb'(?:^|[\r\n]) *"?Row\\Column"? *([,;\t|])', text)):
         return None
     lines = io.StringIO(text.decode(), newline="")
     records = csv.reader(lines, delimiter=corner[1].decode(), skipinitialspace=True)
