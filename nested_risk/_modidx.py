@@ -766,6 +766,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'nested_risk/files/columns.py'),
                                            'nested_risk.files.columns.label_columns': ( 'api/files/columns.html#label_columns',
                                                                                         'nested_risk/files/columns.py'),
+                                           'nested_risk.files.columns.refuse_total': ( 'api/files/columns.html#refuse_total',
+                                                                                       'nested_risk/files/columns.py'),
                                            'nested_risk.files.columns.value_names': ( 'api/files/columns.html#value_names',
                                                                                       'nested_risk/files/columns.py'),
                                            'nested_risk.files.columns.without_totals': ( 'api/files/columns.html#without_totals',

@@ -11,10 +11,11 @@ from stage_pages import stage
 
 NOTEBOOKS = Path(__file__).parent.parent / "nbs"
 DESCRIBED = (
+    "files",
     "msrm",
     "risk",
 )
-SHORT = ("api/msrm", "api/core", "guides")
+SHORT = ("api/files", "api/msrm", "api/core", "guides")
 
 
 @pytest.mark.parametrize("part", DESCRIBED)
