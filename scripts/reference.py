@@ -131,6 +131,7 @@ class Entries:
         taken = {parameter.name for parameter in parameters_of(cls)}
         bases = [base for base in ancestry(cls)[1:] if base in public_names().values()]
         elsewhere = taken | {field.name for base in bases for field in fields_of(base)}
+        elsewhere |= vars(cls).keys() - inspect.get_annotations(cls).keys()  # Fixed by this class
         held = [field for field in fields_of(cls) if field.meaning and field.name not in elsewhere]
         own = []
         for member in members_of(cls):

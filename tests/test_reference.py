@@ -111,3 +111,4 @@ def test_a_method_stands_once_on_a_page():
     first, second = (entries.entry(f"nested_risk.simulation.{name}") for name in ("GMWB", "GMMB"))
     assert ".project(growth)" in first and ".project(" not in second
     assert "guarantees.ipynb#gmwb" in second and "as a share of the premium" in second
+    assert "`withdrawal`" not in second, "A GMMB fixes that at zero"
