@@ -20,6 +20,7 @@ from nested_risk.levy import (
     LookbackCall,
     LookbackPut,
     Merton,
+    NormalMixture,
     PathPayoff,
     Put,
     TemperedStable,
@@ -33,15 +34,15 @@ TIMES = [1 / 365, 1 / 12, 1, 30]
 
 
 @pytest.mark.filterwarnings("ignore:The mixture reached")
+@pytest.mark.parametrize("method", ["inverse", pytest.param("mixture", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("process", "payoff", "terms", "value", "tolerance"), PRICES)
-def test_published_prices(process, payoff, terms, value, tolerance):
+def test_published_prices(process, payoff, terms, value, tolerance, method):
     if isinstance(payoff, Call | Put):
         assert price(payoff, process, *terms, method="fourier").value == pytest.approx(
             value, abs=tolerance
         )
-    for method in ("inverse", "mixture"):
-        estimate = price(payoff, process, *terms, method=method, n_paths=200_000, seed=1)
-        assert estimate.value == pytest.approx(value, abs=4 * estimate.stderr + 0.001 * value)
+    estimate = price(payoff, process, *terms, method=method, n_paths=200_000, seed=1)
+    assert estimate.value == pytest.approx(value, abs=4 * estimate.stderr + 0.001 * value)
 
 
 def random_process(seed):
@@ -57,7 +58,11 @@ def random_process(seed):
     ][seed % 7]
 
 
-@pytest.mark.parametrize("seed", range(28))
+# Each kind of process and each time is in the quick set; every pair of them is in the slow one.
+@pytest.mark.parametrize(
+    "seed",
+    [pytest.param(s, marks=[] if s % 4 == 0 else pytest.mark.slow) for s in range(28)],
+)
 def test_parity_monotonicity_and_the_martingale(seed):
     process, t = random_process(seed).risk_neutral(0.04, 0.01), TIMES[seed // 7]
     assert np.exp(-t * process.exponent(-1j)) == pytest.approx(np.exp(0.03 * t))
@@ -136,7 +141,8 @@ def test_a_users_process_may_hide_a_drift_in_its_exponent():
     assert price(Call(100), own, method="fourier").value == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.parametrize("fit", [InverseCDF.fit, LogisticMixture.fit])
+@pytest.mark.parametrize("fit", [InverseCDF.fit, LogisticMixture.fit, NormalMixture.fit])
+@pytest.mark.slow
 def test_kou_samples_against_simulated_jumps(fit):
     rng, n = np.random.default_rng(1), 300_000
     ups, downs = rng.poisson(3 * 0.5 * 0.2, n), rng.poisson(3 * 0.5 * 0.8, n)
@@ -153,8 +159,11 @@ def test_kou_samples_against_simulated_jumps(fit):
     [stats.t(3), stats.norm(1e6, 1e3), stats.norm(0, 1e-6), stats.gamma(3), stats.uniform()],
     ids=lambda law: law.dist.name,
 )
-def test_mixture_meets_a_tolerance_and_reports_its_error(law):
-    mixture = LogisticMixture.fit(law.cdf, neurons=2, tolerance=1e-3)
+@pytest.mark.parametrize(
+    "kind", [LogisticMixture, pytest.param(NormalMixture, marks=pytest.mark.slow)]
+)
+def test_mixture_meets_a_tolerance_and_reports_its_error(law, kind):
+    mixture = kind.fit(law.cdf, neurons=2, tolerance=1e-3)
     x = law.ppf(np.linspace(1e-9, 1 - 1e-9, 200_001))
     assert mixture.error <= 1e-3
     assert np.abs(mixture.cdf(x) - law.cdf(x)).max() == pytest.approx(mixture.error, rel=0.1)
@@ -168,6 +177,7 @@ def test_prices_are_never_silently_wrong():
         price(LookbackPut(4), wild, method="inverse", n_paths=1000, seed=1)
 
 
+@pytest.mark.slow
 def test_algorithm_1_uses_every_draw_and_covers():
     mixture, sizes = LogisticMixture.fit(stats.norm(0, 0.2)), []
     stratified_mean(lambda s: sizes.append(len(s)) or s, mixture, 1, 1003, seed=1)
@@ -205,7 +215,7 @@ def test_asian_parity_route_agrees_with_the_direct_one():
     )
 
 
-@pytest.mark.parametrize("method", ["mixture", "inverse"])
+@pytest.mark.parametrize("method", [pytest.param("mixture", marks=pytest.mark.slow), "inverse"])
 def test_threads_and_memory(method):
     def run(n_paths):
         return price(Asian(Call(100), 50), NIG(15, -5, 0.5), method=method, n_paths=n_paths, seed=1)
@@ -245,6 +255,7 @@ def test_brownian_market_is_black_scholes():
     [VarianceGamma(0.12, 0.2, -0.14), NIG(6, -4, 0.16), CGMY(0.0244, 0.0765, 7.5515, 1.2945)],
     ids=str,
 )
+@pytest.mark.slow
 def test_grid_under_jumps(process):
     market = LevyMarket(process)
     grid = HedgedAnnuity(GMMB(24, gross_fee=0, net_fee=0), market).solve()

@@ -24,7 +24,7 @@ PARTS = {
     "_core": [],
     "_compiler": [],
     "risk": [],
-    "levy": [],
+    "levy": ["_compiler"],
     "msrm": [],
     "metamodels": [],
     "estimators": [],

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
+from scipy.special import expit
 
 from .._core.checks import Array, as_array, as_choice, as_number, refuse_where
 from .._core.display import warn
 from .._core.parallel import compiled
 from .process import as_points
-from .tables import Sampler, tabulate
+from .tables import Components, Sampler, Strata, tabulate
 
 # %% auto #0
 __all__ = ['InverseCDF']
@@ -39,15 +40,50 @@ def _quantiles(levels: Array, u: Array, cubics: Array, guide: Array) -> Array:
         out[n] = ((cubics[k, 0] * step + cubics[k, 1]) * step + cubics[k, 2]) * step + cubics[k, 3]
     return out
 
+# %% ../../nbs/api/levy/inverse.ipynb #3eff79de
+_EDGES = expit(np.r_[-np.inf, -18:18.1:1.5, np.inf])
+
+
+def _cubic(u: Any, _: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    return ((a * u + b) * u + c) * u + d
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Quantiles(Sampler):
+    u: Array  # Rising probabilities, from about 0 to about 1
+    x: Array  # The quantile at each, such as a log return
+    interpolation: str = "cubic"  # Or "linear"
+    error: float | None = None  # The largest error in probability, if it was measured
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array, Array]:
+        cubics = np.zeros((len(self.u) - 1, 4))
+        cubics[:, 2], cubics[:, 3] = np.diff(self.x) / np.diff(self.u), self.x[:-1]
+        if self.interpolation == "cubic":
+            cubics[:] = PchipInterpolator(self.u, self.x).c.T
+        cells = np.searchsorted(self.u, np.arange(_GUIDE + 1) / _GUIDE) - 1
+        return self.u, cubics, np.clip(cells, 0, len(cubics) - 1).astype(np.uint32)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return _quantiles(rng.random(n), *self._pieces)
+
+    def strata(self) -> Strata:
+        weights = np.diff(_EDGES)
+
+        def draw(j: int, n: int, rng: np.random.Generator) -> Array:
+            return _quantiles(_EDGES[j] + weights[j] * rng.random(n), *self._pieces)
+
+        return Strata(weights, weights + 0.5 / len(weights), draw)
+
+    def components(self) -> Components:
+        cubics = self._pieces[1] * np.diff(self.u)[:, None] ** np.arange(3, -1, -1)
+        rows = np.vstack([[0, 0, 0, self.x[0]], cubics, [0, 0, 0, self.x[-1]]])
+        return Components(np.diff(self.u, prepend=0, append=1), rows, _cubic)
+
 # %% ../../nbs/api/levy/inverse.ipynb #126dbadb
 @dataclass(frozen=True, eq=False, repr=False)
-class InverseCDF(Sampler):
+class InverseCDF(_Quantiles):
     "A law given by its quantiles `x` at the levels `u`. Make one with `InverseCDF.fit`."
-
-    u: Array
-    x: Array
-    interpolation: str = "cubic"
-    error: float | None = None
 
     @classmethod
     def fit(
@@ -72,15 +108,6 @@ class InverseCDF(Sampler):
             )
         return cls(table.u, table.x, interpolation, table.error)
 
-    @cached_property
-    def _pieces(self) -> tuple[Array, Array, Array]:
-        cubics = np.zeros((len(self.u) - 1, 4))
-        cubics[:, 2], cubics[:, 3] = np.diff(self.x) / np.diff(self.u), self.x[:-1]
-        if self.interpolation == "cubic":
-            cubics[:] = PchipInterpolator(self.u, self.x).c.T
-        cells = np.searchsorted(self.u, np.arange(_GUIDE + 1) / _GUIDE) - 1
-        return self.u, cubics, np.clip(cells, 0, len(cubics) - 1).astype(np.uint32)
-
     def ppf(self, u: ArrayLike) -> Array:
         "The quantiles at the levels `u`."
         levels = as_array("u", u)
@@ -88,15 +115,12 @@ class InverseCDF(Sampler):
         return _quantiles(levels.ravel(), *self._pieces).reshape(levels.shape)[()]
 
     def cdf(self, x: ArrayLike) -> Array:
-        "The distribution function of the draws, by bisection on `ppf`."
+        "The distribution function of the draws at `x`, by bisection on `ppf`."
         points = as_points(x)
         flat, levels = points.ravel(), np.zeros(points.size)
         for step in 0.5 ** np.arange(1, 54):
             levels += step * (_quantiles(levels + step, *self._pieces) <= flat)
         return np.where(flat >= self.x[-1], 1, levels).reshape(points.shape)[()]
-
-    def draw(self, n: int, rng: np.random.Generator) -> Array:
-        return _quantiles(rng.random(n), *self._pieces)
 
     def __repr__(self) -> str:
         error = "" if self.error is None else f", largest error {self.error:.1e}"

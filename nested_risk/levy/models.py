@@ -14,6 +14,7 @@ from scipy.special import expm1, log1p
 
 from .._core.checks import Array, check_field
 from .process import LevyProcess
+from .search import POSITIVE, Search
 
 # %% auto #0
 __all__ = ['Brownian', 'Merton', 'Kou', 'TemperedStable', 'CGMY', 'VarianceGamma', 'NIG']
@@ -24,10 +25,19 @@ _FORWARD: dict[str, Any] = {
     "hint": "The right tail is otherwise too heavy for a finite forward.",
 }
 
-# %% ../../nbs/api/levy/models.ipynb #beafed3c
+# %% ../../nbs/api/levy/models.ipynb #c62ea97a
+_RATES, _SHARE, _INDEX = [(1, math.inf), POSITIVE], (0.003, 1), (0, 1.95)
+
+
+def _rate_guesses(variance: float, t: float) -> list[tuple[float, float]]:
+    "Upward and downward rates for tails of a few standard deviations: even, then skewed."
+    unit = 1 / math.sqrt(variance * t)
+    return [(1 + unit, unit), (1 + 4 * unit, 1.5 * unit)]
+
+# %% ../../nbs/api/levy/models.ipynb #152722f1
 @dataclass(frozen=True)
 class _Diffusion(LevyProcess):
-    sigma: float
+    sigma: float  # Volatility of the Brownian motion, a year: 0.2 is 20%
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,14 +55,18 @@ class _Diffusion(LevyProcess):
 class Brownian(_Diffusion):
     "Brownian motion with volatility `sigma`."
 
+    @classmethod
+    def _search(cls, variance: float, t: float) -> Search:
+        return Search(cls, [POSITIVE], [[math.sqrt(variance)]])
 
+# %% ../../nbs/api/levy/models.ipynb #fe29bd2d
 @dataclass(frozen=True)
 class Merton(_Diffusion):
     "Brownian motion, plus normal jumps at the rate `intensity`."
 
-    intensity: float
-    jump_mean: float
-    jump_std: float
+    intensity: float  # Expected number of jumps a year
+    jump_mean: float  # Mean of a jump in the log price: -0.1 is a fall of about 10%
+    jump_std: float  # Standard deviation of a jump in the log price
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,15 +78,25 @@ class Merton(_Diffusion):
         jump = expm1(1j * xi * self.jump_mean - (self.jump_std * xi) ** 2 / 2)
         return super().driftless_exponent(xi) - self.intensity * jump
 
+    @classmethod
+    def _search(cls, variance: float, t: float) -> Search:
+        def build(variance: float, share: float, intensity: float, lean: float) -> Merton:
+            size = math.sqrt(variance * (1 - share) / intensity)
+            sigma = math.sqrt(variance * share)
+            return cls(sigma, intensity, lean * size, math.sqrt(1 - lean**2) * size)
 
+        starts = [(variance, 0.4, 0.3 / t, -0.1), (variance, 0.5, 0.1 / t, -0.6)]
+        return Search(build, [POSITIVE, _SHARE, POSITIVE, (-0.99, 0.99)], starts)
+
+# %% ../../nbs/api/levy/models.ipynb #d895fd4c
 @dataclass(frozen=True)
 class Kou(_Diffusion):
     "Brownian motion, plus double exponential jumps at the rate `intensity`."
 
-    intensity: float
-    p_up: float
-    up_rate: float
-    down_rate: float
+    intensity: float  # Expected number of jumps a year
+    p_up: float  # Probability that a jump is upward
+    up_rate: float  # One over the mean upward jump in the log price; above 1
+    down_rate: float  # One over the mean downward jump in the log price
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,6 +113,15 @@ class Kou(_Diffusion):
     @property
     def strip(self) -> tuple[float, float]:
         return -self.up_rate, self.down_rate
+
+    @classmethod
+    def _search(cls, variance: float, t: float) -> Search:
+        def build(variance: float, share: float, p_up: float, up: float, down: float) -> Kou:
+            intensity = variance * (1 - share) / (2 * p_up / up**2 + 2 * (1 - p_up) / down**2)
+            return cls(math.sqrt(variance * share), intensity, p_up, up, down)
+
+        starts = [(variance, 0.3, 0.4, *rates) for rates in _rate_guesses(variance, t)]
+        return Search(build, [POSITIVE, _SHARE, (0, 1), *_RATES], starts)
 
 # %% ../../nbs/api/levy/models.ipynb #a619e150
 def _exprel(u: Any) -> Any:
@@ -113,17 +146,22 @@ def _tempered(xi: Array, up: tuple[float, float, float], down: tuple[float, floa
     (rises, rise_line), (falls, fall_line) = _side(-1j * xi, *up), _side(1j * xi, *down)
     return rises + falls + 1j * xi * (fall_line - rise_line)
 
+
+def _unit_variance(rate: float, index: float) -> float:
+    "The variance a year of one side whose scale is 1."
+    return math.gamma(2 - index) * rate ** (index - 2)
+
 # %% ../../nbs/api/levy/models.ipynb #5165bd83
 @dataclass(frozen=True)
 class TemperedStable(LevyProcess):
     "Tempered stable jumps, with a scale, a rate and an index for each side."
 
-    up_scale: float
-    up_rate: float
-    up_index: float
-    down_scale: float
-    down_rate: float
-    down_index: float
+    up_scale: float  # $c$ of the upward jumps: their activity a year
+    up_rate: float  # $\lambda$: how fast large rises thin out, per unit of log price; above 1
+    up_index: float  # $\nu$, from 0 to below 2: the higher, the more small rises
+    down_scale: float  # $c$ of the downward jumps: their activity a year
+    down_rate: float  # $\lambda$: how fast large falls thin out, per unit of log price
+    down_index: float  # $\nu$, from 0 to below 2: the higher, the more small falls
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -144,15 +182,27 @@ class TemperedStable(LevyProcess):
     def strip(self) -> tuple[float, float]:
         return -self.up_rate, self.down_rate
 
+    @classmethod
+    def _search(cls, variance: float, t: float) -> Search:
+        def build(*values: float) -> TemperedStable:
+            rises, falls, up, down, up_index, down_index = values
+            up_scale = rises / _unit_variance(up, up_index)
+            down_scale = falls / _unit_variance(down, down_index)
+            return cls(up_scale, up, up_index, down_scale, down, down_index)
 
+        half = variance / 2
+        starts = [(half, half, *rates, 0.5, 0.5) for rates in _rate_guesses(variance, t)]
+        return Search(build, [POSITIVE, POSITIVE, *_RATES, _INDEX, _INDEX], starts)
+
+# %% ../../nbs/api/levy/models.ipynb #f4671621
 @dataclass(frozen=True)
 class CGMY(LevyProcess):
     "Tempered stable with one scale `C` and index `Y`; `G` is the downward rate and `M` the upward."
 
-    C: float
-    G: float
-    M: float
-    Y: float
+    C: float  # The activity of the jumps, a year
+    G: float  # How fast large falls thin out, per unit of log price
+    M: float  # How fast large rises thin out, per unit of log price; above 1
+    Y: float  # From 0 to below 2: the higher, the more small jumps
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -168,14 +218,23 @@ class CGMY(LevyProcess):
     def strip(self) -> tuple[float, float]:
         return -self.M, self.G
 
+    @classmethod
+    def _search(cls, variance: float, t: float) -> Search:
+        def build(variance: float, up: float, down: float, index: float) -> CGMY:
+            scale = variance / (_unit_variance(up, index) + _unit_variance(down, index))
+            return cls(scale, down, up, index)
+
+        starts = [(variance, *rates, 0.5) for rates in _rate_guesses(variance, t)]
+        return Search(build, [POSITIVE, *_RATES, _INDEX], starts)
+
 # %% ../../nbs/api/levy/models.ipynb #61f29377
 @dataclass(frozen=True)
 class VarianceGamma(LevyProcess):
     "Brownian motion with volatility `sigma` and drift `theta`, on a gamma clock of variance `nu`."
 
-    sigma: float
-    nu: float
-    theta: float
+    sigma: float  # Volatility of the Brownian motion, a year of the clock
+    nu: float  # Variance of the clock after one year: the higher, the heavier both tails
+    theta: float  # Drift of the Brownian motion, a year of the clock; negative for a left skew
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -185,21 +244,30 @@ class VarianceGamma(LevyProcess):
 
     def driftless_exponent(self, xi: Array) -> Array:
         low, high = self.strip
-        return _tempered(xi, (1 / self.nu, -low, 0), (1 / self.nu, high, 0))
+        return (log1p(1j * xi / low) + log1p(1j * xi / high)) / self.nu
 
     @property
     def strip(self) -> tuple[float, float]:
         root = math.sqrt(self.theta**2 + 2 * self.sigma**2 / self.nu)
         return (self.theta - root) / self.sigma**2, (self.theta + root) / self.sigma**2
 
+    @classmethod
+    def _search(cls, variance: float, t: float) -> Search:
+        def build(variance: float, up: float, down: float) -> VarianceGamma:
+            nu = (up**-2 + down**-2) / variance
+            return cls(math.sqrt(2 / (nu * up * down)), nu, (1 / up - 1 / down) / nu)
 
+        starts = [(variance, 1.5 * up, 1.5 * down) for up, down in _rate_guesses(variance, t)]
+        return Search(build, [POSITIVE, *_RATES], starts)
+
+# %% ../../nbs/api/levy/models.ipynb #208503ff
 @dataclass(frozen=True)
 class NIG(LevyProcess):
     "Normal inverse Gaussian, with steepness `alpha`, asymmetry `beta` and scale `delta`."
 
-    alpha: float
-    beta: float
-    delta: float
+    alpha: float  # How fast both tails thin out, per unit of log price
+    beta: float  # Asymmetry, in the same unit and smaller in size; negative for a left skew
+    delta: float  # Scale, in log price a year; the variance is in proportion
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -216,3 +284,12 @@ class NIG(LevyProcess):
     @property
     def strip(self) -> tuple[float, float]:
         return self.beta - self.alpha, self.beta + self.alpha
+
+    @classmethod
+    def _search(cls, variance: float, t: float) -> Search:
+        def build(variance: float, up: float, down: float) -> NIG:
+            alpha = (up + down) / 2
+            return cls(alpha, (down - up) / 2, variance * (up * down) ** 1.5 / alpha**2)
+
+        starts = [(variance, *rates) for rates in _rate_guesses(variance, t)]
+        return Search(build, [POSITIVE, *_RATES], starts)

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,52 +15,107 @@ from .._core.checks import Array, as_count
 from .._core.display import progress
 from .._core.parallel import compiled, thread_map
 from .._core.streams import stream
-from .mixture import LogisticMixture
-from .payoffs import OnPath, Payoff
-from .tables import Sampler
+from .payoffs import OnPath, Payoff, Walk
+from .tables import Components, Sampler
+from .walks import Walker
 
 # %% auto #0
-__all__ = ['stratum_sizes', 'stratified_mean', 'plain_mean']
+__all__ = ['Draws', 'Tally', 'tally', 'paid', 'stratum_sizes', 'final_draws', 'stratified_mean', 'path_draws', 'walk_draws',
+           'plain_mean']
 
-# %% ../../nbs/api/levy/montecarlo.ipynb #90f2ff2a
-def _mean(
-    payments: Callable[[int, int, np.random.Generator], Array],  # Of a stratum, a size, a generator
-    weights: Sequence[float] | Array,
-    counts: Sequence[int] | Array,
-    block: int,
+# %% ../../nbs/api/levy/montecarlo.ipynb #d3f19c0e
+class Draws(NamedTuple):
+    "A plan for drawing the index's growth, as final values, whole paths or a `Walk`."
+
+    draw: Callable[[int, int, np.random.Generator], Any]  # Of a stratum, a size, a generator
+    weights: Sequence[float] | Array  # The probability of each stratum
+    counts: Sequence[int] | Array  # Its number of paths
+    block: int = 2**14
+
+
+class Tally(NamedTuple):
+    "One entry for each quantity that was simulated."
+
+    mean: Array
+    error: Array
+    hits: Array  # The number of paths that matter
+    chance: Array  # Their probability
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _moments(values: Array, usual: float) -> tuple[float, float, float, float]:
+    total = squares = paying = unusual = 0.0
+    for n in range(len(values)):
+        total += values[n]
+        paying += values[n] != 0
+        unusual += values[n] != usual
+    for n in range(len(values)):
+        squares += (values[n] - total / len(values)) ** 2
+    return total / len(values), squares, paying, unusual
+
+# %% ../../nbs/api/levy/montecarlo.ipynb #80a1d3cb
+def tally(
+    quantities: Callable[[Any], Iterable[Array]],  # From a block of draws, a value a path for each
+    usual: Sequence[float],  # What each is on a flat path
+    draws: Draws,
     seed: int,
-) -> tuple[float, float]:
-    def run(task: tuple[int, int]) -> tuple[int, int, float, float]:
+) -> Tally:
+    "The means of several quantities on the same paths."
+    counts, block = np.asarray(draws.counts), draws.block
+
+    def run(task: tuple[int, int]) -> tuple[int, int, Array]:
         stratum, start = task
-        size = min(block, counts[stratum] - start)
-        values = payments(stratum, size, stream(seed, "price", stratum, start))
-        return stratum, size, values.mean(), values.var() * size
+        size = int(min(block, counts[stratum] - start))
+        found = quantities(draws.draw(stratum, size, stream(seed, "price", stratum, start)))
+        return (
+            stratum,
+            size,
+            np.array([_moments(*pair) for pair in zip(found, usual, strict=True)]).T,
+        )
 
-    done, means, squares = np.zeros((3, len(counts)))
+    done, (means, squares) = np.zeros(len(counts)), np.zeros((2, len(counts), len(usual)))
+    hits = np.zeros((2, len(counts), len(usual)))
     tasks = ((j, start) for j, count in enumerate(counts) for start in range(0, count, block))
-    with progress("Pricing", sum(counts)) as advance:
-        for j, size, mean, square in thread_map(run, tasks):
-            gap, total = mean - means[j], done[j] + size
-            squares[j] += square + gap**2 * done[j] * size / total
+    with progress("Pricing", int(counts.sum())) as advance:
+        for j, size, found in thread_map(run, tasks):
+            gap, total = found[0] - means[j], done[j] + size
+            squares[j] += found[1] + gap**2 * done[j] * size / total
             means[j], done[j] = means[j] + gap * size / total, total
+            hits[:, j] += found[2:]
             advance(size)
-    return float(means @ weights), math.sqrt(np.square(weights) @ (squares / (done - 1) / done))
+    weights, sizes = np.asarray(draws.weights)[:, None], done[:, None]
+    error = np.sqrt((weights**2 * squares / (sizes - 1) / sizes).sum(axis=0))
+    chance = (weights * hits / sizes).sum(axis=1).min(axis=0)
+    return Tally((weights * means).sum(axis=0), error, hits.sum(axis=1).min(axis=0), chance)
 
-
-def _paid(payoff: Payoff, prices: Array) -> Array:
-    values = np.asarray(payoff(prices), float)
-    if values.shape != (len(prices),):
+# %% ../../nbs/api/levy/montecarlo.ipynb #6d9cc8c8
+def paid(payoff: Any, prices: Array | Walk) -> Array:
+    "What `payoff` pays on `prices`, checked to be one finite number for each path."
+    final = prices.final if isinstance(prices, Walk) else prices
+    values = np.asarray(
+        payoff.settle(prices) if isinstance(prices, Walk) else payoff(prices), float
+    )
+    if values.shape != (len(final),):
         raise ValueError(
-            f"payoff returned shape {values.shape} for prices of shape {prices.shape}. "
+            f"payoff returned shape {values.shape} for prices of shape {final.shape}. "
             "It must take an array and return one payment a row."
         )
     if not (finite := np.isfinite(values)).all():
         row = finite.argmin()
         raise ValueError(
-            f"payoff returned {values[row]} at a final price of {prices[row].ravel()[-1]:.6g}. "
+            f"payoff returned {values[row]} at a final price of {final[row].ravel()[-1]:.6g}. "
             "Make it finite, never NaN, for every positive price."
         )
-    return values
+    return np.ascontiguousarray(values)
+
+
+def _growth(logs: Array) -> Array:
+    return np.exp(np.clip(logs, -150, 150))
+
+
+def _one_mean(payoff: Payoff, spot: float, draws: Draws, seed: int) -> tuple[float, float]:
+    found = tally(lambda growth: [paid(payoff, spot * growth)], [0.0], draws, seed)
+    return float(found.mean[0]), float(found.error[0])
 
 # %% ../../nbs/api/levy/montecarlo.ipynb #67bcd941
 def stratum_sizes(weights: Array, total: int) -> Array:
@@ -69,17 +125,19 @@ def stratum_sizes(weights: Array, total: int) -> Array:
     return 2 + np.diff(edges, prepend=0)
 
 
+def final_draws(sampler: Sampler, n_paths: int, stratified: bool = True) -> Draws:
+    "The growth over one step of `sampler`, in strata if there are ten paths for each."
+    weights, shares, draw = sampler.strata()
+    if not stratified or n_paths < 10 * len(weights):
+        return Draws(lambda _, n, rng: _growth(sampler.draw(n, rng)), [1.0], [n_paths])
+    return Draws(lambda *task: _growth(draw(*task)), weights, stratum_sizes(shares, n_paths))
+
+
 def stratified_mean(
-    payoff: Payoff, mixture: LogisticMixture, spot: float, n_paths: int, seed: int
+    payoff: Payoff, mixture: Sampler, spot: float, n_paths: int, seed: int
 ) -> tuple[float, float]:
     "The mean of `payoff(spot * exp(Z))` and its standard error, by Algorithm 1."
-
-    def payments(j: int, size: int, rng: np.random.Generator) -> Array:
-        return _paid(
-            payoff, spot * np.exp(rng.logistic(mixture.locations[j], mixture.scales[j], size))
-        )
-
-    return _mean(payments, mixture.weights, stratum_sizes(mixture.weights, n_paths), 2**16, seed)
+    return _one_mean(payoff, spot, final_draws(mixture, n_paths), seed)
 
 # %% ../../nbs/api/levy/montecarlo.ipynb #1865994d
 @compiled()
@@ -91,24 +149,33 @@ def _accumulate(steps: Array) -> Array:
             logs[date + 1, path] = min(max(level[path], -87.0), 87.0)
     return logs
 
-# %% ../../nbs/api/levy/montecarlo.ipynb #765d0fa2
+# %% ../../nbs/api/levy/montecarlo.ipynb #70bb7568
+def path_draws(sampler: Sampler, dates: int, n_paths: int) -> Draws:
+    "The growth at the start and after each of `dates` steps of `sampler`, one path a row."
+
+    def draw(_: int, size: int, rng: np.random.Generator) -> Array:
+        logs = _accumulate(sampler.draw(dates * size, rng).reshape(dates, size))
+        return np.exp(logs, out=logs).astype(float).T
+
+    return Draws(draw, [1.0], [n_paths], max(2**16 // dates // 16, 1) * 16)
+
+
+def walk_draws(laws: Sequence[Components], dates: int, n_paths: int, averaged: bool) -> Draws:
+    "The `Walk` of the growth, where each date takes one step from each of `laws`."
+    walker = Walker(laws, dates, averaged)
+
+    def draw(_: int, size: int, rng: np.random.Generator) -> Walk:
+        final, average, lowest, highest = walker(size, rng)
+        return Walk(1.0, _growth(final), average, _growth(lowest), _growth(highest))
+
+    return Draws(draw, [1.0], [n_paths], min(math.ceil(2**19 / dates) * 32, 2**13))
+
+
 def plain_mean(
     payoff: Payoff, sampler: Sampler, spot: float, n_paths: int, seed: int
 ) -> tuple[float, float]:
     "The mean of `payoff` and its standard error, where `sampler` draws one step of the log price."
-    dates = payoff.dates if isinstance(payoff, OnPath) else 1
-
-    def payments(_: int, size: int, rng: np.random.Generator) -> Array:
-        steps = sampler.draw(dates * size, rng)
-        if not isinstance(payoff, OnPath):
-            return _paid(payoff, spot * np.exp(steps))
-        logs = _accumulate(steps.reshape(dates, size))
-        return _paid(payoff, np.multiply(np.exp(logs, out=logs), spot, dtype=float).T)
-
-    return _mean(
-        payments,
-        [1.0],
-        [as_count("n_paths", n_paths, at_least=2)],
-        max(2**16 // dates // 16, 1) * 16,
-        seed,
-    )
+    n_paths = as_count("n_paths", n_paths, at_least=2)
+    if isinstance(payoff, OnPath):
+        return _one_mean(payoff, spot, path_draws(sampler, payoff.dates, n_paths), seed)
+    return _one_mean(payoff, spot, final_draws(sampler, n_paths, stratified=False), seed)

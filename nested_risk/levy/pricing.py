@@ -6,152 +6,205 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from .._core.checks import as_choice, as_count, as_number
 from .._core.display import Summarised, Summary, bracketed, rounded, warn
-from .._core.limits import MOST_DATES, MOST_PATHS, MOST_WORK
+from .._core.limits import MOST_PATHS
 from .._core.streams import Seed, as_seed
-from .inverse import InverseCDF
-from .mixture import LogisticMixture
-from .montecarlo import _paid, plain_mean, stratified_mean
-from .payoffs import Asian, Call, KnockOut, OnPath, Payoff, Put
-from .process import LevyProcess
+from .claims import is_built_in
+from .european import PricingModel, european
+from .payoffs import Barrier, Call, KnockIn, OnPath, Payoff, Put, inner_payoff
+from .process import CustomProcess, LevyProcess
+from .simulated import simulate
 from ..risk import _normal_quantile
 
 # %% auto #0
 __all__ = ['PriceEstimate', 'price']
 
-# %% ../../nbs/api/levy/pricing.ipynb #033efa56
+# %% ../../nbs/api/levy/pricing.ipynb #65c48797
 @dataclass(frozen=True, repr=False)
 class PriceEstimate(Summarised):
-    "A price, its errors, and what made it."
+    "A price, its Greeks, their errors, and what made them. A list of strikes gives arrays."
 
-    value: float
-    stderr: float
-    method: str
-    n_paths: int = 0
-    seed: int | None = None
-    sampler_error: float | None = None
+    value: Any  # The price today, in money
+    stderr: Any  # Its standard error, in money, `bias` included
+    method: str  # "fourier", "inverse" or "mixture"
+    n_paths: int = 0  # Paths simulated; for continuous monitoring, in each of three runs
+    seed: int | None = None  # Repeats the run
+    sampler_error: float | None = None  # Largest error in the distribution function of one step
+    _: KW_ONLY
+    delta: Any = None  # The change in the price for a rise of 1 in the spot
+    delta_stderr: Any = None  # Its standard error
+    gamma: Any = None  # The change in delta for a rise of 1 in the spot; by Fourier only
+    bias: Any = 0.0  # The estimated size of the bias left by continuous monitoring, in money
+    strike: Any = None  # In money, if the payoff has one
 
     @property
-    def interval(self) -> tuple[float, float]:
+    def interval(self) -> tuple[Any, Any]:
         "The 95% confidence interval."
         arm = _normal_quantile(0.95) * self.stderr
         return self.value - arm, self.value + arm
 
     def __float__(self) -> float:
-        return self.value
+        if np.ndim(self.value):
+            raise TypeError(f"There are {len(self.value)} prices, one a strike. Use .value.")
+        return float(self.value)
 
     def summary(self) -> Summary:
-        "The price as a table."
+        "The prices as a table."
         if self.method == "fourier":
-            return Summary.of(
-                "Price by Fourier inversion", [["", "Estimate"], ["Price", f"{self.value:,.10g}"]]
-            )
-        error = self.stderr
-        rows = [
-            ["", "Estimate", "95% interval"],
-            ["Price", rounded(self.value, error), bracketed(self.interval, error)],
-        ]
+            return Summary.of("Price by Fourier inversion", _table(self))
         note = (
             f"{self.n_paths:,} paths, seed {self.seed}, sampler's error {self.sampler_error:.0e}."
         )
-        return Summary.of(f"Price by Monte Carlo with the {self.method} sampler", rows, [note])
+        if np.any(self.bias):
+            note += f" The intervals allow for a bias of up to {np.max(self.bias):.1g}."
+        title = f"Price by Monte Carlo with the {self.method} sampler"
+        return Summary.of(title, _table(self), [note])
 
-# %% ../../nbs/api/levy/pricing.ipynb #eb80f189
-def _by_fourier(payoff: Payoff, process: LevyProcess, spot: float, maturity: float) -> float:
+# %% ../../nbs/api/levy/pricing.ipynb #6ded977e
+def _table(found: PriceEstimate) -> list[list[str]]:
+    "A row for each figure; or, for a list of strikes, a row for each of the first and last ten."
+    figures = [("Price", found.value, found.stderr), ("Delta", found.delta, found.delta_stderr)]
+    figures = [f for f in [*figures, ("Gamma", found.gamma, found.stderr)] if f[1] is not None]
+    extra = [] if found.method == "fourier" else ["95% interval"]
+
+    def cells(value: float, error: float) -> list[str]:
+        if not extra:
+            return [f"{value:,.10g}"]
+        return [rounded(value, error), bracketed(PriceEstimate(value, error, "").interval, error)]
+
+    if not np.ndim(found.value):
+        return [["", "Estimate", *extra], *([name, *cells(*rest)] for name, *rest in figures)]
+    rows = [
+        [f"{strike:,.6g}", *(cell for _, v, e in figures for cell in cells(v[n], e[n]))]
+        for n, strike in enumerate(found.strike)
+    ]
+    header = ["Strike", *(label for name, _, _ in figures for label in (name, *extra))]
+    return [header, *(rows if len(rows) <= 21 else [*rows[:10], ["..."], *rows[-10:]])]
+
+
+def _shaped(payoff: Any, **figures: Any) -> dict[str, Any]:
+    "`figures`, which have one entry a strike, as plain numbers if the strike is one."
+    strike: Any = getattr(inner_payoff(payoff), "strike", None) if is_built_in(payoff) else None
+    plain = figures if np.ndim(strike) else {k: float(v[0]) for k, v in figures.items()}
+    return plain | {"strike": strike}
+
+# %% ../../nbs/api/levy/pricing.ipynb #3c6df8ff
+def _by_fourier(
+    payoff: Any, model: PricingModel, spot: float, maturity: float, rate: float, dividend: float
+) -> PriceEstimate:
     if not isinstance(payoff, Call | Put):
         raise ValueError(
-            f"method='fourier' prices only a Call or a Put, got {payoff!r}. Use method='mixture'."
+            f"method='fourier' prices only a Call or a Put, got {payoff!r}. Use method='inverse'."
         )
-    boundary, above = np.array(math.log(payoff.strike / spot)), isinstance(payoff, Call)
-    plain, share = (float(process.law(maturity, tilt).tails(boundary)[above]) for tilt in (0, 1))
-    excess = spot * math.exp(process.log_moment(1, maturity)) * share - payoff.strike * plain
-    return max(excess if above else -excess, 0.0)
+    if isinstance(model, LevyProcess):
+        if model.strip[0] >= -1:
+            model.risk_neutral(rate)  # Refuses an infinite forward
+        model = model.with_drift(0) if model.drift else model
+    held = math.exp(-dividend * maturity)
+    strikes = np.atleast_1d(payoff.strike) * (math.exp(-rate * maturity) / (spot * held))
+    value, delta, gamma = held * european(model, maturity, strikes, isinstance(payoff, Call))
+    figures = {"value": spot * value, "delta": delta, "gamma": gamma / spot}
+    errors = {name: np.zeros(len(strikes)) for name in ("stderr", "delta_stderr")}
+    return PriceEstimate(method="fourier", **_shaped(payoff, **figures, **errors))
 
-# %% ../../nbs/api/levy/pricing.ipynb #40fa63b6
-def _tamed(
-    payoff: Payoff, process: LevyProcess, spot: float, maturity: float, n_paths: int
-) -> tuple[Payoff, float]:
-    "A payoff that is safer to simulate, and the known mean of the difference."
-    growth = process.log_moment(1, maturity)
-    relative_variance = math.expm1(min(process.log_moment(2, maturity) - 2 * growth, 700))
-    inner = payoff.payoff if isinstance(payoff, Asian | KnockOut) else payoff
-    if isinstance(inner, Call) and not isinstance(payoff, KnockOut):
-        if (
-            spot * math.exp(growth) * math.sqrt(relative_variance) <= inner.strike / 2
-            and relative_variance < 1
-        ):
-            return payoff, 0.0
-        put: Payoff = Put(inner.strike)
-        times = np.ones(1)
-        if isinstance(payoff, Asian):
-            put, times = Asian(put, payoff.dates), np.linspace(0, 1, payoff.dates + 1)
-        return put, spot * float(np.exp(growth * times).mean()) - inner.strike
-    bounded = isinstance(inner, Put) or getattr(payoff, "upper", None) is not None
-    if not bounded and relative_variance > n_paths / 100:
-        warn(
-            f"The right tail is too heavy for n_paths={n_paths:,}: unless the payoff is bounded, "
-            "the price and its stderr may both be far too low. Price a bounded payoff instead."
+
+def _as_process(payoff: Any, model: PricingModel, maturity: float) -> LevyProcess:
+    "`model`; or, if it is no Lévy process, an exponent that gives its law at `maturity` alone."
+    if isinstance(model, LevyProcess):
+        return model
+    if isinstance(payoff, OnPath):
+        raise TypeError(
+            f"{type(payoff).__name__} depends on the path, so process must be a Lévy process, got "
+            f"{type(model).__name__}. Price a payoff on the final price."
         )
-    return payoff, 0.0
+    low, high = model.finite_moments(maturity)
+    return CustomProcess(
+        lambda xi: -model.log_characteristic(xi, maturity) / maturity, (-high, -low)
+    )
 
-# %% ../../nbs/api/levy/pricing.ipynb #bdb90a35
+
+def _method(payoff: Any, model: Any, method: str | None, options: dict[str, Any]) -> str:
+    network = sorted({"neurons", "max_neurons", "base"} & set(options))
+    if method is None:
+        direct = isinstance(payoff, Call | Put) and not isinstance(model, LevyProcess)
+        method = "mixture" if network else "fourier" if direct else "inverse"
+    as_choice("method", method, ["mixture", "inverse", "fourier"])
+    if method == "fourier" and options:
+        raise TypeError(f"method='fourier' has no sampler, so it takes no {', '.join(options)}.")
+    continuous = getattr(payoff, "dates", None) == "continuous"
+    if continuous and network:
+        raise TypeError(
+            f"dates='continuous' draws from tables, so it takes no {', '.join(network)}."
+        )
+    if "steps" in options and not continuous:
+        raise TypeError("steps is only for a payoff with dates='continuous'. Leave it out.")
+    return "inverse" if continuous and method == "mixture" else method
+
+# %% ../../nbs/api/levy/pricing.ipynb #236ec220
+def _is_settled(payoff: Any, spot: float) -> bool:
+    "Whether a continuous barrier is already crossed. Warns of any barrier that is."
+    if not isinstance(payoff, Barrier) or not payoff.crossed(spot, spot):
+        return False
+    side = "lower" if spot <= (payoff.lower or 0) else "upper"
+    effect = (
+        f"The option is priced as knocked {'in' if isinstance(payoff, KnockIn) else 'out'}."
+        if payoff.dates == "continuous"
+        else "The price counts only crossings on the later dates."
+    )
+    warn(
+        f"The barrier {side}={getattr(payoff, side):g} is already crossed at spot={spot:g}. "
+        f"{effect} Check the spot and the barrier."
+    )
+    return payoff.dates == "continuous"
+
+# %% ../../nbs/api/levy/pricing.ipynb #0a6eb5c5
 def price(
     payoff: Payoff,  # Such as `Call(100)`, `Asian(...)` or a function of the final price
-    process: LevyProcess,  # Its drift is replaced by the risk-neutral one
-    spot: float = 100,
+    process: PricingModel,  # A Lévy process or `Heston`. Its drift is replaced
+    spot: float = 100,  # Today's price of the index, in money
     maturity: float = 1,  # In years
-    rate: float = 0.05,  # Continuously compounded, a year
-    dividend: float = 0,  # Continuous yield, a year
-    method: str = "mixture",  # Or "inverse", "fourier"
-    n_paths: int = 1_000_000,
+    rate: float | None = None,  # Interest a year, continuously compounded: 0.05, or Heston's own
+    dividend: float = 0,  # Continuous yield a year
+    method: str | None = None,  # "inverse", "mixture" or "fourier"
+    n_paths: int = 1_000_000,  # Paths to simulate
     seed: Seed = None,
-    **sampler: Any,  # For the sampler's `fit`, such as `tolerance`, `neurons` or `interpolation`
+    *,
+    # Whether to simulate delta, which evaluates the payoff twice more. By default, yes unless
+    # the payoff is a function of your own
+    delta: bool | None = None,
+    **sampler: Any,  # For the sampler's `fit`, such as `tolerance` or `neurons`; `base`; `steps`
 ) -> PriceEstimate:
-    "The discounted risk-neutral mean of `payoff`."
+    "The discounted risk-neutral mean of `payoff`, with its error and its Greeks."
     if not callable(payoff) or isinstance(payoff, type):
         raise TypeError(f"payoff must be a function of prices, such as Call(100), got {payoff!r}.")
-    if not isinstance(process, LevyProcess):
+    if isinstance(process, type) or not isinstance(process, LevyProcess | PricingModel):
         raise TypeError(
-            f"process must be a Lévy process, such as NIG(15, -5, 0.5), got {process!r}."
+            f"process must be a Lévy process, such as NIG(15, -5, 0.5), or Heston, got {process!r}."
         )
-    as_choice("method", method, ["mixture", "inverse", "fourier"])
+    method = _method(payoff, process, method, sampler)
     spot, maturity = as_number("spot", spot, above=0), as_number("maturity", maturity, above=0)
-    process, discount = process.risk_neutral(rate, dividend), math.exp(-rate * maturity)
+    rate = as_number("rate", getattr(process, "annual_rate", 0.05) if rate is None else rate)
+    dividend = as_number("dividend", dividend)
     if method == "fourier":
-        if sampler:
-            raise TypeError(
-                f"method='fourier' has no sampler, so it takes no {', '.join(sampler)}."
-            )
-        return PriceEstimate(discount * _by_fourier(payoff, process, spot, maturity), 0.0, method)
+        return _by_fourier(payoff, process, spot, maturity, rate, dividend)
 
     n_paths, seed = as_count("n_paths", n_paths, at_least=2, at_most=MOST_PATHS), as_seed(seed)
-    dates = as_count("dates", payoff.dates, at_most=MOST_DATES) if isinstance(payoff, OnPath) else 1
-    as_count("n_paths times dates", n_paths * dates, at_most=MOST_WORK, hint="Lower either.")
-    _paid(payoff, np.full((2, dates + 1) if isinstance(payoff, OnPath) else 2, spot))  # Fail early
-    payoff, known = _tamed(payoff, process, spot, maturity, n_paths)
-    fitted: InverseCDF | LogisticMixture
-    if method == "inverse":
-        fitted = InverseCDF.fit(process, maturity / dates, **sampler)
+    neutral = _as_process(payoff, process, maturity).risk_neutral(rate, dividend)
+    with_delta = is_built_in(payoff) if delta is None else bool(delta)
+    if settled := _is_settled(payoff, spot):
+        sampler.pop("steps", None)
+    if settled and not isinstance(payoff, KnockIn):
+        rows, error = np.zeros((np.size(getattr(inner_payoff(payoff), "strike", 0)), 5)), 0.0
     else:
-        options: dict[str, Any] = {
-            "neurons": 16,
-            "tolerance": max(1e-4 / math.sqrt(dates), 1e-5),
-        } | sampler
-        fitted = LogisticMixture.fit(process, maturity / dates, martingale=True, **options)
-    if (
-        isinstance(fitted, LogisticMixture)
-        and not isinstance(payoff, OnPath)
-        and n_paths >= 2 * fitted.neurons
-    ):
-        mean, error = stratified_mean(payoff, fitted, spot, n_paths, seed)
-    else:
-        mean, error = plain_mean(payoff, fitted, spot, n_paths, seed)
-    return PriceEstimate(
-        discount * (mean + known), discount * error, method, n_paths, seed, fitted.error
-    )
+        payoff = inner_payoff(payoff) if settled else payoff
+        terms = neutral, spot, maturity, method, n_paths, seed, with_delta
+        rows, error = simulate(payoff, *terms, **sampler)
+    names = ["value", "stderr", "bias", "delta", "delta_stderr"][: 3 + 2 * with_delta]
+    figures = _shaped(payoff, **dict(zip(names, math.exp(-rate * maturity) * rows.T, strict=False)))
+    return PriceEstimate(method=method, n_paths=n_paths, seed=seed, sampler_error=error, **figures)

@@ -11,23 +11,36 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import Array, as_number, check_field, refuse_where, set_field
+from .calibration import calibrate
 from .fourier import FourierCDF
+from .likelihood import most_likely
+from .search import POSITIVE, Search
 
 # %% auto #0
 __all__ = ['LevyProcess', 'as_points', 'CustomProcess']
 
-# %% ../../nbs/api/levy/process.ipynb #0647dd89
-@dataclass(frozen=True)
-class LevyProcess(ABC):
-    "Base of the processes. Each takes `drift`, a further `drift * t`, by keyword."
+# %% ../../nbs/api/levy/process.ipynb #8daee894
+def _taylor(function: Callable[[Array], Array], limit: float) -> Array:
+    "The first four derivatives at 0 of a function that is regular within `limit` of it."
+    orders, most = np.arange(1, 5), min(limit / 2, 1e9)
+    radii = most / 4.0 ** np.arange(7 + max(math.log(most, 4), 0))[:, None]
+    with np.errstate(all="ignore"):  # A wide circle may overflow
+        values = function((radii * np.exp(2j * np.pi * np.arange(64) / 64)).ravel())
+        series = np.fft.fft(values.reshape(-1, 64)) / 64
+        noise = (np.abs(series[:, 48:]).max(axis=1) + 1e-16 * np.abs(series).max(axis=1))[:, None]
+        best = np.where(noise > 0, noise / radii**orders, np.inf).argmin(axis=0)
+    return series[best, orders].real / radii[best, 0] ** orders * orders.cumprod()
 
-    drift: float = dataclasses.field(default=0.0, kw_only=True)
+# %% ../../nbs/api/levy/process.ipynb #686e4219
+@dataclass(frozen=True)
+class _Exponent(ABC):
+    drift: float = dataclasses.field(default=0.0, kw_only=True)  # Added to the log return, a year
 
     def __post_init__(self) -> None:
         check_field(self, "drift")
@@ -42,38 +55,53 @@ class LevyProcess(ABC):
         "The range of Im(xi) in which the exponent is regular."
 
     def exponent(self, xi: ArrayLike) -> Array:
-        "psi(xi), where E exp(i xi X_t) = exp(-t psi(xi))."
+        "psi at `xi`, where E exp(i xi X_t) = exp(-t psi(xi))."
         points = np.asarray(xi, complex)
         refuse_where(~np.isfinite(points), "xi", points, "be finite")
         return (self.driftless_exponent(points) - 1j * self.drift * points)[()]
 
     def log_moment(self, power: float, t: float = 1.0) -> float:
-        "log E exp(power X_t), which is infinite outside the strip."
+        "log E exp(`power` X_t) after `t` years, which is infinite outside the strip."
         low, high = self.strip
         return -t * float(self.exponent([-1j * power])[0].real) if low < -power < high else math.inf
 
     def cumulants(self, t: float = 1.0) -> Array:
-        "The first four cumulants of X_t: mean, variance, third and fourth."
-        radius, orders = min(-self.strip[0] / 2, self.strip[1] / 2, 1), np.arange(1, 5)
-        circle = radius * np.exp(2j * np.pi * np.arange(64) / 64)
-        taylor = np.fft.fft(-self.exponent(-1j * circle))[orders].real / 64 / radius**orders
-        return as_number("t", t, above=0) * taylor * orders.cumprod()
+        "The first four cumulants after `t` years: mean, variance, third and fourth."
+        limit = min(-self.strip[0], self.strip[1])
+        found = _taylor(lambda z: -self.driftless_exponent(-1j * z), limit)
+        return as_number("t", t, above=0) * (found + np.array([self.drift, 0, 0, 0]))
+
+    def log_characteristic(self, xi: Array, maturity: float) -> Array:
+        "log E exp(i `xi` X) after `maturity` years."
+        return maturity * (1j * self.drift * xi - self.driftless_exponent(xi))
+
+    def finite_moments(self, maturity: float) -> tuple[float, float]:
+        "The range of powers p for which E exp(p X) is finite, whatever the `maturity`."
+        return -self.strip[1], -self.strip[0]
+
+    def with_drift(self, drift: float) -> Self:
+        "The same process with another `drift` a year."
+        process = copy.copy(self)
+        set_field(process, "drift", as_number("drift", drift))
+        return process
 
     def risk_neutral(self, rate: float, dividend: float = 0.0) -> Self:
-        "The same process with the drift at which the price grows at `rate - dividend` a year."
+        "The same process with the drift at which the price grows at `rate` less `dividend` a year."
         growth = as_number("rate", rate) - as_number("dividend", dividend)
         if self.strip[0] >= -1:
             raise ValueError(
                 f"The right tail of {self} is too heavy for a finite forward: it decays at the "
                 f"rate {-self.strip[0]:.4g}, which must be above 1. Choose a lighter tail."
             )
-        process = copy.copy(self)
-        set_field(process, "drift", 0.0)
-        set_field(process, "drift", growth - process.log_moment(1))
-        return process
+        return self.with_drift(growth - self.with_drift(0).log_moment(1))
+
+# %% ../../nbs/api/levy/process.ipynb #48911ea1
+@dataclass(frozen=True)
+class LevyProcess(_Exponent):
+    "Base of the processes, which need only give `driftless_exponent` and `strip`."
 
     def law(self, t: float = 1.0, tilt: float = 0.0) -> FourierCDF:
-        "The distribution function of X_t, weighted by exp(tilt X_t), ready for many calls."
+        "The law of X after `t` years, weighted by exp(`tilt` X), ready for many calls."
         t, (low, high) = as_number("t", t, above=0), self.strip
         shift = 1j * as_number("tilt", tilt, above=-high, below=-low)
         offset = self.driftless_exponent(np.array([-shift]))[0]
@@ -85,14 +113,42 @@ class LevyProcess(ABC):
         )
 
     def cdf(self, x: ArrayLike, t: float = 1.0) -> Array:
-        "P(X_t <= x)."
+        "The probability of a log return of at most `x` over `t` years."
         return self.law(t).tails(as_points(x))[0][()]
 
     def sf(self, x: ArrayLike, t: float = 1.0) -> Array:
-        "P(X_t > x), which keeps its precision where `1 - cdf` would round to zero."
+        "The probability of more than `x` over `t` years, precise where `1 - cdf` rounds to zero."
         return self.law(t).tails(as_points(x))[1][()]
 
+    def pdf(self, x: ArrayLike, t: float = 1.0) -> Array:
+        "The density of the log return over `t` years, at `x`."
+        return self.law(t).density(as_points(x))[()]
 
+    @classmethod
+    def fit(
+        cls,
+        log_returns: ArrayLike,  # One a period, as fractions
+        period: float,  # The years that each return spans: 1 / 252 for trading days
+        *,
+        start: Self | None = None,  # A first guess, which a process of your own needs
+    ) -> Self:
+        "The process under which a history of log returns is most likely, with its real drift."
+        if start is not None and not isinstance(start, cls):
+            raise TypeError(f"start must be a {cls.__name__}, got {start!r}. Leave it out.")
+        return most_likely(start or cls, log_returns, period)
+
+    @classmethod
+    def calibrate(
+        cls,
+        quotes: Any,  # A table of strike, maturity, and volatility or price and kind
+        spot: float = 100,  # Today's price of the index, in money
+        rate: float = 0.05,  # Interest a year, continuously compounded
+        dividend: float = 0,  # Continuous yield a year
+    ) -> Self:
+        "The risk-neutral process whose implied volatilities are closest to those of `quotes`."
+        return calibrate(cls, quotes, spot, rate, dividend).model.risk_neutral(rate, dividend)
+
+# %% ../../nbs/api/levy/process.ipynb #72947127
 def as_points(x: ArrayLike) -> Array:
     "Arguments of a distribution function: infinite ones are fine, NaN is not."
     points = np.asarray(x, float)
@@ -111,7 +167,7 @@ class CustomProcess(LevyProcess):
         self,
         exponent: Callable[[Array], Array],  # psi, with E exp(i xi X_t) = exp(-t psi(xi))
         strip: tuple[float, float],  # Negative and positive edge; either may be infinite
-        drift: float = 0.0,
+        drift: float = 0.0,  # Added to the log return, a year
     ) -> None:
         if np.shape(strip) != (2,) or not strip[0] < 0 < strip[1]:
             raise ValueError(f"strip must be (negative, positive), got {strip!r}.")
@@ -131,3 +187,12 @@ class CustomProcess(LevyProcess):
     @property
     def strip(self) -> tuple[float, float]:
         return self.edges
+
+    def _search_near(self) -> Search:
+        def build(size: float, speed: float) -> CustomProcess:
+            low, high = self.edges
+            return CustomProcess(
+                lambda xi: speed * self.driftless_exponent(size * xi), (low / size, high / size)
+            )
+
+        return Search(build, [POSITIVE, POSITIVE], [(1, 1)])

@@ -20,7 +20,7 @@ from .._core.streams import Seed, as_seed, stream
 from .process import LevyProcess
 
 # %% auto #0
-__all__ = ['Table', 'tabulate', 'linear', 'Sampler']
+__all__ = ['Table', 'tabulate', 'linear', 'Strata', 'Components', 'Sampler']
 
 # %% ../../nbs/api/levy/tables.ipynb #6da94c69
 _TAIL, _FINEST = 1e-10, 1e-7
@@ -39,15 +39,15 @@ class _Remembered:
                 "process", source, "cdf", example="NIG(15, -5, 0.5) or scipy.stats.norm()"
             )
             self.cdf = source.cdf
-        self.known: dict[float, float] = {}
+        self.x, self.u = np.array([np.inf]), np.ones(1)
 
     def __call__(self, x: Array) -> Array:
-        points = x.ravel().tolist()
-        if new := [point for point in points if point not in self.known]:
+        if len(new := np.unique(x[self.x[np.searchsorted(self.x, x)] != x])):
             with np.errstate(over="ignore", divide="ignore"):
-                values = as_array("The CDF's values", self.cdf(np.array(new)), ndim=1)
-            self.known.update(zip(new, values.tolist(), strict=True))
-        return np.array([self.known[point] for point in points]).reshape(x.shape)
+                values = as_array("The CDF's values", self.cdf(new), ndim=1)
+            places = np.searchsorted(self.x, new)
+            self.x, self.u = np.insert(self.x, places, new), np.insert(self.u, places, values)
+        return self.u[np.searchsorted(self.x, x)]
 
 # %% ../../nbs/api/levy/tables.ipynb #41f06f64
 class Table(NamedTuple):
@@ -114,6 +114,22 @@ def linear(u: Array, x: Array) -> Callable[[Array], Array]:
     "The quantile function that joins the nodes with straight lines."
     return lambda levels: np.interp(levels, u, x)
 
+# %% ../../nbs/api/levy/tables.ipynb #e195c85f
+class Strata(NamedTuple):
+    "Parts of a law, each of which can be drawn from."
+
+    weights: Array  # Their probabilities
+    shares: Array  # In proportion to the draws that each should get
+    draw: Callable[[int, int, np.random.Generator], Array]  # Of a stratum, a size, a generator
+
+
+class Components(NamedTuple):
+    "A law as a mixture of one shape with different parameters."
+
+    weights: Array  # Their probabilities
+    parameters: Array  # One row each
+    shape: Callable[..., Any]  # A draw from a uniform U, 1 - U and the parameters
+
 # %% ../../nbs/api/levy/tables.ipynb #279c4fba
 class Sampler(ABC):
     "A law that can be drawn from, and that knows its largest `error` in probability."
@@ -122,7 +138,13 @@ class Sampler(ABC):
 
     @abstractmethod
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        "`n` independent draws from `rng`."
+        "`n` independent draws from the generator `rng`."
+
+    @abstractmethod
+    def strata(self) -> Strata: ...
+
+    def components(self) -> Components | None:
+        return None
 
     def sample(self, n: int, seed: Seed = None) -> Array:
         "`n` independent draws."

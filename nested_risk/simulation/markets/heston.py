@@ -18,6 +18,7 @@ from ..._core.streams import Seed
 from .base import RATE
 from .drivers import Driver, Noise
 from .economy import as_economy
+from .heston_prices import HestonPrices
 from ..scenarios import Scenarios
 
 # %% auto #0
@@ -113,7 +114,7 @@ class _Stepped(Driver):
 
 # %% ../../../nbs/api/simulation/markets/heston.ipynb #eb8ed2f5
 @dataclass(frozen=True)
-class Heston(_Stepped):
+class Heston(_Stepped, HestonPrices):
     "An index with a mean-reverting variance."
 
     variance: float  # Today's variance a year: 0.04 is a volatility of 20%

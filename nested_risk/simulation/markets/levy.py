@@ -10,24 +10,34 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._core.checks import Array, check_field
 from ..._core.display import warn
 from ...levy.inverse import InverseCDF
+from ...levy.models import NIG
 from ...levy.process import LevyProcess
 from .base import RATE, Market
 
 # %% auto #0
 __all__ = ['LevyMarket']
 
+# %% ../../../nbs/api/simulation/markets/levy.ipynb #ee5ef7aa
+def _fitted(process: object, log_returns: ArrayLike, period: float) -> LevyProcess:
+    if isinstance(process, LevyProcess):
+        return process.fit(log_returns, period, start=process)
+    if isinstance(process, type) and issubclass(process, LevyProcess):
+        return process.fit(log_returns, period)
+    raise TypeError(f"process must be a kind of Lévy process, such as NIG, got {process!r}.")
+
 # %% ../../../nbs/api/simulation/markets/levy.ipynb #d71b9016
 @dataclass(frozen=True)
 class LevyMarket(Market):
     "An index whose logarithm is a Lévy process."
 
-    process: LevyProcess
-    rate: float = 0.002
-    period: float = 1 / 12
+    process: LevyProcess  # The real-world log return, with time in years
+    rate: float = 0.002  # Log return on cash a period
+    period: float = 1 / 12  # The length of a period, in years
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, LevyProcess):
@@ -42,6 +52,17 @@ class LevyMarket(Market):
                 "no reliable error. Choose a lighter right tail."
             )
         self._sampler.ppf(0.5)  # Fitted once, here, rather than by every worker
+
+    @classmethod
+    def fit(
+        cls,
+        log_returns: ArrayLike,  # One a period, as fractions
+        process: type[LevyProcess] | LevyProcess = NIG,  # A class, or a first guess
+        rate: float = 0.002,  # Log return on cash a period
+        period: float = 1 / 12,  # The length of a period, in years
+    ) -> LevyMarket:
+        "The maximum-likelihood market for a history of log returns."
+        return cls(_fitted(process, log_returns, period), rate, period)
 
     @cached_property
     def _risk_neutral(self) -> LevyProcess:
