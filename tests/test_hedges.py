@@ -37,7 +37,7 @@ WEIGHTS = {"US": 0.5, "SMALL": 0.2, "BOND": 0.2}
 
 
 def parts_of_a_gmmb(problem, scenarios):
-    """The fund that will be left of today's, the part of its delta from fees, and the years left."""
+    """What will be left of the fund, the part of its delta from fees, and the years left."""
     c, prices, t = problem.contract, scenarios.prices[:, :-1], np.arange(problem.contract.periods)
     fund, kept = c.premium * prices / prices[:, :1] * (1 - c.gross_fee) ** t, 1 - c.gross_fee
     fees = c.net_fee * fund * np.cumsum(kept ** (t + 1))[::-1]

@@ -59,15 +59,14 @@ class Pools:
 
 # %% ../../nbs/api/simulation/pooling.ipynb #4d2e208c
 def _basis(block: Block, spread: float) -> tuple[list[Any], dict[str, Array]]:
-    "The terms of the polynomial, starting with 1, $s$ and $\\tau$, and the tables that they read."
+    "The terms of the polynomial, and the tables that they read."
     months = np.arange(block.rules.periods + 1)
     tables = {"<wander>": spread**2 * months / 2 + 1e-9, "<horizon>": -np.expm1(-months / 120)}
     left = term("months_left") - known(months[:-1])
     fund, guarantee = variable("fund"), block.guarantee
     ratio = (fund - guarantee) / (abs(fund) + guarantee)
     s = ratio / np.sqrt(ratio * ratio + look_up("<wander>", left))
-    tau, bump = look_up("<horizon>", left), 1 - s * s
-    return [1.0, s, tau, s * tau, bump, bump * tau, bump * s], tables
+    return [1.0, s, look_up("<horizon>", left), 1 - s * s], tables
 
 
 class Aggregates:
