@@ -30,6 +30,7 @@ PARTS = {
     "estimators": [],
     "simulation": ["levy", "_compiler"],
     "files": ["simulation"],
+    "reports": ["simulation", "metamodels", "estimators"],
 }
 
 
@@ -37,6 +38,7 @@ def test_light_parts_load_neither_torch_nor_matplotlib():
     code = (
         "import sys\n"
         "from nested_risk import cli, estimators, files, levy, metamodels, msrm, simulation\n"
+        "from nested_risk import reports\n"
         "assert not {'torch', 'matplotlib', 'fastcore', 'cupy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
