@@ -13,9 +13,10 @@ NOTEBOOKS = Path(__file__).parent.parent / "nbs"
 DESCRIBED = (
     "files",
     "msrm",
+    "reports",
     "risk",
 )
-SHORT = ("api/files", "api/msrm", "api/core", "guides")
+SHORT = ("api/cli", "api/reports", "api/files", "api/msrm", "api/core", "guides")
 
 
 @pytest.mark.parametrize("part", DESCRIBED)

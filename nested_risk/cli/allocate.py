@@ -12,34 +12,46 @@ from typing import Any
 
 from .inputs import read_losses
 from .messages import with_flags
-from .options import FILE_OPTIONS, Option, pick
+from .options import FILE_OPTIONS, Option, flags_of, in_section, pick
 from .outputs import Report
 
 # %% auto #0
 __all__ = ['ALLOCATE_OPTIONS', 'run_allocate']
 
-# %% ../../nbs/api/cli/allocate.ipynb #e7c965c8
+# %% ../../nbs/api/cli/allocate.ipynb #4057ae15
 _METHODS = ("sample_average", "polyak_ruppert", "robbins_monro")
 
 ALLOCATE_OPTIONS = (
-    Option("table", "losses", Path, "the file, in place of LOSSES"),
-    Option("table", "columns", list, "the columns to use; all by default"),
-    Option("table", "index", str, "a column of numbers that only labels the rows"),
-    Option("table", "weights", str, "a column of the rows' relative probabilities"),
+    *in_section(
+        "table",
+        ("losses", Path, "the table of losses, in place of LOSSES"),
+        ("columns", list, "the columns of losses to use", "all", "NAME,..."),
+        ("index", str, "a column of numbers that only labels the rows"),
+        ("weights", str, "a column of the rows' relative probabilities", "equal"),
+    ),
     Option("loss", "loss", ("quadratic", "exponential"), "the loss function", "quadratic"),
-    Option("loss", "alpha", float, "the weight on joint losses", 1),
-    Option("loss", "beta", float, "exponential: the risk aversion per unit of loss (default 1)"),
-    Option("loss", "scale", float, "quadratic: the size of a typical loss, or auto (default 1)"),
-    Option("loss", "threshold", float, "the largest acceptable expected loss", 0),
-    Option("intervals", "confidence", float, "the level of the intervals (default 0.95)"),
-    Option("intervals", "dependent", bool, "treat the rows as a time series, in their order"),
-    Option("solver", "method", _METHODS, "the solver", "sample_average"),
-    Option("solver", "n", float, "steps of a stochastic solver (default 100000)"),
-    Option("solver", "seed", float, "repeats a run; by default a new one is drawn and shown"),
+    Option("loss", "alpha", float, "the weight on shortfalls that come together; 0 for none", 1),
+    *in_section(
+        "loss",
+        ("beta", float, "the exponential loss's risk aversion, for each unit of money", 1),
+        ("scale", float, "the quadratic loss's size of a typical shortfall, in money, or auto", 1),
+    ),
+    Option("loss", "threshold", float, "the largest acceptable mean of the loss function", 0),
+    *in_section(
+        "intervals",
+        ("confidence", float, "the confidence level of the intervals", 0.95),
+        ("dependent", bool, "whether to treat the rows as a time series, in their order", False),
+    ),
+    Option("solver", "method", _METHODS, "the method that finds the capital", "sample_average"),
+    *in_section(
+        "solver",
+        ("n", float, "the number of steps of polyak_ruppert or robbins_monro", 100_000),
+        ("seed", float, "the seed of the random numbers, which repeats a run", "a new one"),
+    ),
     *FILE_OPTIONS,
 )
 
-
+# %% ../../nbs/api/cli/allocate.ipynb #e7c965c8
 def run_allocate(settings: Mapping[str, Any]) -> Report:
     "Allocate capital among the columns of a table."
     from nested_risk.msrm import ExponentialLoss, QuadraticLoss, allocate
@@ -59,7 +71,7 @@ def run_allocate(settings: Mapping[str, Any]) -> Report:
     table, line = read_losses(settings, beside=[] if weights is None else [weights])
     chosen = pick(settings, "method", "n", "threshold", "seed", "confidence", "dependent")
     result = allocate(table, loss, weights=weights, **chosen)
-    flags = {option.name: option.flag for option in ALLOCATE_OPTIONS}
+    flags = flags_of(ALLOCATE_OPTIONS)
     result = replace(result, warnings=tuple(with_flags(text, flags) for text in result.warnings))
     figures = {"": result.plot, "_convergence": result.plot_convergence}
     return Report(f"{line}\n\n{result.summary()}", result.to_frame(), figures, result.record())

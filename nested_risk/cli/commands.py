@@ -9,87 +9,148 @@ import argparse
 import io
 import re
 import sys
+import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from .._core.display import AccuracyWarning
 from .._core.storage import package_version
 from .allocate import ALLOCATE_OPTIONS, run_allocate
 from .annuity import ANNUITY_OPTIONS, run_annuity
+from .book import BOOK_FILES, BOOK_OPTIONS, run_book
+from .example import with_example
+from .markets import with_market
 from .messages import with_flags
-from .options import add_flags, gather, nearest
-from .outputs import check_folder, digests, write_report
+from .options import Option, add_flags, flags_of, gather, input_paths, nearest
+from .outputs import Report, check_folder, digest, write_report
 
 # %% auto #0
 __all__ = ['main']
 
-# %% ../../nbs/api/cli/commands.ipynb #fb4f4897
+# %% ../../nbs/api/cli/commands.ipynb #e94e8a55
+class _Command(NamedTuple):
+    summary: str
+    description: str
+    examples: Sequence[str]  # The arguments of each
+    options: Sequence[Option]
+    run: Callable[[Mapping[str, Any]], Report]
+    stem: str  # How the names of its files begin
+    writes: str
+    file: tuple[str, str] | None = None  # The option that needs no flag, and its help
+    complete: Callable[[dict[str, Any]], dict[str, Any]] = (
+        dict  # Adds defaults that depend on others
+    )
+    endings: Sequence[str] = ()  # Of its further files' names
+    out: Path | None = None
+
+# %% ../../nbs/api/cli/commands.ipynb #f23567e3
 _COMMANDS = {
-    "annuity": (
-        "VaR and CVaR of a delta-hedged variable annuity",
+    "book": _Command(
+        "the tail of a hedged book of policies, with an HTML report",
+        "Project a file of variable annuities along real-world scenarios, with and without a "
+        "hedge. Report the conditional tail expectations (CTE70 is the mean of the worst 30% of "
+        "losses), today's value, and where the losses come from. This follows the manner of the "
+        "NAIC's VM-21, and is not a statutory reserve.",
+        [
+            "--example",
+            "policies.csv --mortality makeham --lapse 0.03,0.06",
+            "policies.csv --scenario-file academy --config basis.toml",
+        ],
+        BOOK_OPTIONS,
+        run_book,
+        "book",
+        "the report, its tables as CSV files and a JSON record",
+        ("policies", "a CSV, Excel or Parquet file with one policy a row"),
+        lambda settings: with_market(with_example(settings)),
+        BOOK_FILES,
+        Path("results"),
+    ),
+    "annuity": _Command(
+        "the tail of one hedged variable annuity",
+        "Estimate the value at risk (VaR) of a hedged variable annuity by nested simulation, and "
+        "its conditional value at risk (CVaR), the mean of the losses beyond the VaR. Rates and "
+        "fees are fractions a period, and a period is a month unless the market says otherwise.",
+        ["--history us --seed 1 --out results", "--contract gmmb --periods 120 --every 3"],
         ANNUITY_OPTIONS,
         run_annuity,
         "annuity",
+        "a figure, a CSV file of the losses and a JSON record",
+        complete=with_market,
     ),
-    "allocate": (
-        "shortfall risk of a table of losses, and its allocation",
+    "allocate": _Command(
+        "the capital for a table of losses, and each column's share of it",
+        "Find the least capital that makes the shortfalls of several components, such as desks or "
+        "segments, acceptable together, and allocate it among them.",
+        ["desks.csv --scale auto --out results", "results/book_parts.csv --scale auto"],
         ALLOCATE_OPTIONS,
         run_allocate,
         "allocation",
+        "figures, a CSV file of the shares and a JSON record",
+        ("losses", "a file with one observation a row and one component a column; losses > 0"),
     ),
 }
 
-
+# %% ../../nbs/api/cli/commands.ipynb #d7946cbd
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See {self.prog} --help.")
 
 
-def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    parser = _Parser(
-        prog="nested-risk", description="Tail risk by Monte Carlo.", allow_abbrev=False
+_LAYOUT: Any = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
+def _introduction(text: str, examples: Sequence[str]) -> str:
+    return "\n".join(
+        [textwrap.fill(text, 78), "", "examples:", *(f"  nested-risk {x}" for x in examples)]
     )
+
+
+def _add_command(commands: Any, name: str, command: _Command) -> None:
+    file = f"{command.file[0].upper()} " if command.file else ""
+    parser = commands.add_parser(
+        name,
+        help=command.summary,
+        description=_introduction(command.description, [f"{name} {x}" for x in command.examples]),
+        usage=f"%(prog)s {file}[options]",
+        **_LAYOUT,
+    )
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # So that -0.01,0.02 is a value
+    if command.file:
+        parser.add_argument("file", nargs="?", metavar=file.strip(), help=command.file[1])
+    text = (
+        "a TOML file of the options below, each under its [section] and without its dashes; or "
+        "the JSON record of a run to repeat. Flags override it"
+    )
+    parser.add_argument("--config", type=Path, metavar="PATH", help=text)
+    text = f"the folder for {command.writes} (default: {command.out or 'nothing is written'})"
+    parser.add_argument("--out", type=Path, default=command.out, metavar="FOLDER", help=text)
+    add_flags(parser, command.options)
+
+# %% ../../nbs/api/cli/commands.ipynb #072e105b
+def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    text = "Tail risk by Monte Carlo. For a command's options, run nested-risk COMMAND --help."
+    examples = [f"{name} {command.examples[0]}" for name, command in _COMMANDS.items()]
+    parser = _Parser(prog="nested-risk", description=_introduction(text, examples), **_LAYOUT)
     parser.add_argument("--version", action="version", version=f"%(prog)s {package_version()}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (text, options, _, _) in _COMMANDS.items():
-        usage = f"%(prog)s {'LOSSES ' * (name == 'allocate')}[options]"
-        command = commands.add_parser(
-            name, help=text, description=f"The {text}.", usage=usage, allow_abbrev=False
-        )
-        command._negative_number_matcher = re.compile(r"-\.?\d")  # So that -0.01,0.02 is a value
-        if name == "allocate":
-            command.add_argument(
-                "file",
-                nargs="?",
-                metavar="LOSSES",
-                help="one row an observation, one column a component",
-            )
-        command.add_argument(
-            "--config",
-            type=Path,
-            metavar="PATH",
-            help="a TOML file of these options, or the JSON record of a run",
-        )
-        command.add_argument(
-            "--out",
-            type=Path,
-            metavar="FOLDER",
-            help="write the figures, a CSV and a JSON record here",
-        )
-        add_flags(command, options)
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", prog="nested-risk"
+    )
+    for name, command in _COMMANDS.items():
+        _add_command(commands, name, command)
     flags, unknown = parser.parse_known_args(arguments)
+    command = _COMMANDS[flags.command]
     for word in unknown:
-        valid = ["--config", "--out", *(option.flag for option in _COMMANDS[flags.command][1])]
+        valid = ["--config", "--out", *flags_of(command.options).values()]
         advice = (
             nearest(word.split("=")[0], valid)
             if word.startswith("-")
             else "A file of settings goes after --config."
         )
         raise ValueError(f"unknown argument {word}. {advice}")
-    if getattr(flags, "file", None):
-        flags.losses = flags.file
+    if command.file and flags.file:
+        setattr(flags, command.file[0], flags.file)
     return flags
 
 # %% ../../nbs/api/cli/commands.ipynb #8ba860b2
@@ -111,39 +172,62 @@ def _compare(
             "note",
             "recomputing the run without its checkpoint. To resume from that, pass --checkpoint.",
         )
-    for name, digest in record.get("files", {}).items():
-        if files.get(name) != digest:
+    for name, stored in record.get("files", {}).items():
+        if files.get(name) != stored:
             _say("warning", f"{name} is not the file that {config} was made from.")
+
+# %% ../../nbs/api/cli/commands.ipynb #19d0a3a4
+def _report(command: _Command, settings: Mapping[str, Any]) -> Report:
+    "Run `command`, with its refusals and warnings in the words of the command line."
+    spellings = flags_of(o for o in command.options if o.name not in ("rates", "indices"))
+    spellings["spacing"] = "--scenario-spacing"
+    doubts: dict[str, str] = {}
+
+    def show(text: object, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if issubclass(category, AccuracyWarning):
+            doubts[str(text)] = with_flags(str(text), spellings)
+        else:
+            _say("warning", with_flags(str(text), spellings))
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.simplefilter("always", AccuracyWarning)
+    try:
+        report = command.run(settings)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(with_flags(str(error), spellings)) from None
+    shown = "".join(report.text.split())
+    for forms in doubts.items():
+        if not any("".join(text.split()) in shown for text in forms):
+            _say("warning", forms[1])
+    return report
 
 
 def _run(flags: argparse.Namespace) -> None:
-    _, options, run, stem = _COMMANDS[flags.command]
-    settings, record = gather(flags.command, options, vars(flags), flags.config)
+    command = _COMMANDS[flags.command]
+    given, record = gather(flags.command, command.options, vars(flags), flags.config)
+    settings = command.complete(given)
+    inputs = input_paths(command.options, settings)
     if flags.out:  # Find out now, not after the run
-        check_folder(flags.out, stem, settings)
-    files = digests(settings)
+        names = [command.stem + ending for ending in (".csv", *command.endings)]
+        check_folder(flags.out, names, inputs.values())
+    files = {name: digest(path) for name, path in inputs.items()}
     _compare(record, flags.config, settings, files)
-    spellings = {option.name: option.flag for option in options} | {"spacing": "--scenario-spacing"}
-    warnings.showwarning = lambda text, *rest, **more: _say(
-        "warning", with_flags(str(text), spellings)
-    )
-    try:
-        report = run(settings)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise ValueError(with_flags(str(error), spellings)) from None
+    report = _report(command, settings)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     print(report.text, flush=True)
     if flags.out:
-        written = write_report(report, flags.out, stem, flags.command, settings, files)
+        written = write_report(report, flags.out, command.stem, flags.command, settings, files)
         print("Wrote", ", ".join(map(str, written)))
 
 # %% ../../nbs/api/cli/commands.ipynb #ed783ddd
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(
+    arguments: Sequence[str]
+    | None = None,  # The words after `nested-risk`; by default `sys.argv`'s
+) -> int:
     "Run `nested-risk` with these `arguments`, and return its exit status."
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # The summary repeats them
             _run(_parse(arguments))
     except KeyboardInterrupt:
         _say("stopped", "interrupted by Ctrl-C.")

@@ -5,19 +5,32 @@
 # %% ../../nbs/api/cli/messages.ipynb #8cc64e62
 from __future__ import annotations
 
+import ast
 import re
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 
 # %% auto #0
-__all__ = ['with_flags']
+__all__ = ['with_flags', 'reworded']
 
 # %% ../../nbs/api/cli/messages.ipynb #9feab658
 _PIECE = re.compile(
     r"""(?<!\w)'[^']*'|\b[\w.]+\([^()]*\)"""
     r"""|(?<![\w/\\.-])(?P<name>[a-z_]+)"""
-    r"""(?:=(?P<value>'[^']*'|"[^"]*"|\[\.\.\.\]|[\w.+-]*\w)|(?![\w/\\-]|\.\w))"""
+    r"""(?:=(?P<value>'[^']*'|"[^"]*"|\[[^][]*\]|\{[^{}]*\}|[\w.+-]*\w)|(?![\w/\\-]|\.\w))"""
 )
 _SUBJECT = re.compile(r" (must|is|needs|does|has|rates) ")
+
+
+def _as_typed(value: str) -> str:
+    "A value in Python's notation, as it is typed after a flag."
+    with suppress(ValueError, SyntaxError):
+        if isinstance(found := ast.literal_eval(value), dict):
+            return shlex.quote(",".join(f"{name}={part}" for name, part in found.items()))
+        if isinstance(found, list):
+            return shlex.quote(",".join(map(str, found)))
+    return plain if re.fullmatch(r"[\w.:+-]*\w", plain := value.strip("'\"")) else value
 
 
 def with_flags(message: str, flags: Mapping[str, str]) -> str:
@@ -27,14 +40,24 @@ def with_flags(message: str, flags: Mapping[str, str]) -> str:
         name, value = piece["name"], piece["value"]
         if name not in flags:
             return piece[0]
+        if flags[name].endswith("="):  # A key of a flag's table
+            typed = {"True": "true", "False": "false"}.get(value) or _as_typed(value or "")
+            return flags[name] + typed if value else name
         if value is None:
             opens = piece.start() == 0 or message[: piece.start()].endswith((": ", ". "))
             subject = opens and _SUBJECT.match(message, piece.end())
             return flags[name] if subject or "_" in name else name
-        plain = value.strip("'\"")
-        bare = re.fullmatch(r"[\w.:+-]*\w", plain)
         switches = {"True": flags[name], "False": f"--no-{flags[name][2:]}", "[...]": flags[name]}
-        return switches.get(value, f"{flags[name]} {plain if bare else value}")
+        return switches.get(value, f"{flags[name]} {_as_typed(value)}")
 
     message = re.sub(r"^log_returns ", "the history's log returns ", _PIECE.sub(written, message))
     return re.sub(r"\bat index (\d+)\b", lambda at: f"at position {int(at[1]) + 1}", message)
+
+
+@contextmanager
+def reworded(flags: Mapping[str, str], before: str = "", after: str = "") -> Iterator[None]:
+    "A `with` block whose refusals name `flags`, between the words `before` and `after`."
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(before + with_flags(str(error), flags) + after) from None

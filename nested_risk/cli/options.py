@@ -6,10 +6,13 @@
 from __future__ import annotations
 
 import argparse
+import datetime
 import difflib
+import inspect
 import json
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,29 +20,40 @@ from .._core.checks import as_choice
 from .._core.storage import check_version, damaged
 
 # %% auto #0
-__all__ = ['FILE_OPTIONS', 'Option', 'add_flags', 'nearest', 'gather', 'pick', 'file_options']
+__all__ = ['BY_SEX', 'FILE_OPTIONS', 'Option', 'in_section', 'flags_of', 'add_flags', 'nearest', 'gather', 'input_paths', 'pick',
+           'call', 'by_years', 'file_options']
 
-# %% ../../nbs/api/cli/options.ipynb #22ad082b
+# %% ../../nbs/api/cli/options.ipynb #a8ecdd66
 class Option(NamedTuple):
     "One setting of a command."
 
     section: str
     name: str
-    form: Any  # float, list, dict, str, bool, Path, or a tuple of the words allowed
+    form: Any  # float, list, dict, object (any of those), str, bool, Path, or the words allowed
     help: str
     default: Any = None  # None leaves the choice to the library
+    usual: Any = None  # What the help says that choice is
+    metavar: str | None = None  # What the help calls the value, if not the form's usual word
 
     @property
     def flag(self) -> str:
         return "--" + self.name.replace("_", "-")
 
 
+def in_section(section: str, *rows: tuple[Any, ...]) -> tuple[Option, ...]:
+    "Options of one `section` that leave their defaults to the library: name, form, help, usual."
+    return tuple(Option(section, name, form, text, None, *more) for name, form, text, *more in rows)
+
+
+def flags_of(options: Iterable[Option]) -> dict[str, str]:
+    "The flag for each option's name."
+    return {option.name: option.flag for option in options}
+
+# %% ../../nbs/api/cli/options.ipynb #26f3eac5
 def _scalar(text: str) -> Any:
     for convert in (int, float):
-        try:
+        with suppress(ValueError):
             return convert(text)
-        except ValueError:
-            continue
     return text
 
 
@@ -48,30 +62,54 @@ def _list(text: str) -> Any:
     return values if len(values) > 1 else values[0]
 
 
-def _table(text: str) -> dict[str, Any]:
-    pairs = (part.partition("=") for part in text.split(","))
-    return {name.strip(): _scalar(value) for name, _, value in pairs}
+def _word(text: str) -> Any:
+    return {"true": True, "false": False}.get(text.strip().lower(), _scalar(text.strip()))
+
+
+def _any(text: str) -> Any:
+    if text.lstrip().startswith(("[", "{")):
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(f"value = {text}")["value"]
+    elif "=" in text:
+        pairs = (part.partition("=") for part in text.split(","))
+        return {name.strip(): _word(value) for name, _, value in pairs}
+    return _list(text) if "," in text else _word(text)
+
+
+def _paths(text: str) -> Any:
+    return _any(text) if text.startswith(("M=", "F=")) else text
+
+# %% ../../nbs/api/cli/options.ipynb #a63e5157
+BY_SEX = "a path, or one for each sex"  # One more form
+_FORMS: dict[Any, dict[str, Any]] = {
+    float: {"type": _scalar, "metavar": "X"},
+    list: {"type": _list, "metavar": "X,..."},
+    dict: {"type": _any, "metavar": "NAME=X,..."},
+    object: {"type": _any, "metavar": "X,..."},
+    bool: {"action": argparse.BooleanOptionalAction},
+    Path: {"metavar": "PATH"},
+    BY_SEX: {"type": _paths, "metavar": "PATH"},
+}
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(str, value))
+    return ("yes" if value else "no") if isinstance(value, bool) else str(value)
 
 
 def add_flags(parser: argparse.ArgumentParser, options: Iterable[Option]) -> None:
     "Give `parser` a flag for each option, grouped by section."
     groups: dict[str, Any] = {}
-    forms: dict[Any, dict[str, Any]] = {
-        float: {"type": _scalar, "metavar": "X"},
-        list: {"type": _list, "metavar": "X,..."},
-        dict: {"type": _table, "metavar": "NAME=X,..."},
-        bool: {"action": argparse.BooleanOptionalAction},
-        Path: {"metavar": "PATH"},
-    }
     for option in options:
         if option.section not in groups:
-            groups[option.section] = parser.add_argument_group(option.section)
+            groups[option.section] = parser.add_argument_group(f"[{option.section}]")
         words = f": {', '.join(option.form)}" if isinstance(option.form, tuple) else ""
-        default = "" if option.default is None else f" (default {option.default})"
-        text = (option.help + words + default).replace("%", "%%")
-        groups[option.section].add_argument(
-            option.flag, help=text, **forms.get(option.form, {"metavar": "NAME"})
-        )
+        usual = option.usual if option.default is None else option.default
+        text = option.help + words + ("" if usual is None else f" (default: {_shown(usual)})")
+        form = _FORMS.get(option.form, {"metavar": "NAME"})
+        form = form | {"metavar": option.metavar} if option.metavar else form
+        groups[option.section].add_argument(option.flag, help=text.replace("%", "%%"), **form)
 
 
 def nearest(word: str, valid: Iterable[str]) -> str:
@@ -112,6 +150,36 @@ def _flattened(content: Mapping[str, Any], options: Mapping[str, Option]) -> dic
             flat[name] = setting
     return flat
 
+# %% ../../nbs/api/cli/options.ipynb #cbb4ebb2
+_BUILT_IN = [("history", "us"), ("mortality", "makeham")]  # Words that stand for a file
+
+
+def _plain(value: Any) -> Any:
+    "`value` as a record can hold it: TOML's dates become text."
+    if isinstance(value, dict):
+        return {key: _plain(part) for key, part in value.items()}
+    return value.isoformat() if isinstance(value, datetime.date) else value
+
+
+def _checked(option: Option, written: str, value: Any, folder: Path) -> Any:
+    form = option.form
+    if isinstance(form, tuple):
+        return as_choice(written, str(value).lower().replace("-", "_"), form)
+    if form is BY_SEX and isinstance(value, dict):
+        return {
+            as_choice(f"Each key of {written}", sex, "MF"): _checked(option, written, path, folder)
+            for sex, path in value.items()
+        }
+    if option.name == "improvement" and not isinstance(number := _scalar(str(value)), str):
+        return number
+    form = Path if form is BY_SEX else form
+    wanted = {bool: "true or false", dict: "a table such as NAME=X,...", Path: "a path in quotes"}
+    if form in wanted and not isinstance(value, str if form is Path else form):
+        raise ValueError(f"{written} must be {wanted[form]}, got {value!r}.")
+    if form is Path and (option.name, value) not in _BUILT_IN:
+        return str((folder / Path(value).expanduser()).resolve())
+    return _plain(value)
+
 # %% ../../nbs/api/cli/options.ipynb #ae227fe7
 def gather(
     command: str, options: Iterable[Option], flags: Mapping[str, Any], config: Path | None
@@ -134,30 +202,57 @@ def gather(
     return {name: value for name, value in settings.items() if value is not None}, record
 
 
-def _checked(option: Option, written: str, value: Any, folder: Path) -> Any:
-    if isinstance(option.form, tuple):
-        return as_choice(written, str(value).lower().replace("-", "_"), option.form)
-    if option.form in (bool, dict, Path) and not isinstance(
-        value, str if option.form is Path else option.form
-    ):
-        wanted = {bool: "true or false", dict: "a table of numbers", Path: "a path in quotes"}
-        raise ValueError(f"{written} must be {wanted[option.form]}, got {value!r}.")
-    if option.form is Path and (option.name, value) != ("history", "us"):
-        return str((folder / Path(value).expanduser()).resolve())
-    return value
+def input_paths(options: Iterable[Option], settings: Mapping[str, Any]) -> dict[str, Path]:
+    "The files and folders that `settings` say to read, by the name of the setting."
+    found = {}
+    for name in (o.name for o in options if o.form in (Path, BY_SEX) and o.name != "checkpoint"):
+        value = settings.get(name)
+        for sex, path in value.items() if isinstance(value, dict) else [("", value)]:
+            if isinstance(path, str) and (name, path) not in _BUILT_IN:
+                found[f"{name} {sex}".strip()] = Path(path)
+    return found
 
-
+# %% ../../nbs/api/cli/options.ipynb #034bb4e3
 def pick(settings: Mapping[str, Any], *names: str) -> dict[str, Any]:
     "Those of `names` that are set."
     return {name: settings[name] for name in names if name in settings}
 
+
+def call(
+    function: Any, what: str, given: Mapping[str, Any], flags: Mapping[str, str], *first: Any
+) -> Any:
+    "`function(*first, **given)`, refusing by name what it does not take or cannot do without."
+    taken = dict(list(inspect.signature(function).parameters.items())[len(first) :])
+    for name in given:
+        if name not in taken and name in flags:
+            takes = ", ".join(flags.get(other, other) for other in taken)
+            raise ValueError(f"{what} takes {takes}, but got {name!r}. Leave out {flags[name]}.")
+        as_choice(f"Each setting of {what}", name, taken)
+    if lacking := [name for name, p in taken.items() if p.default is p.empty and name not in given]:
+        how = " with --parameters NAME=X,..." if "parameters" in flags else " too."
+        raise ValueError(f"{what} needs {', '.join(lacking)}. Give them{how}")
+    return function(*first, **given)
+
+
+def by_years(value: Any) -> Any:
+    "A table whose keys are maturities, with those as numbers; anything else as it is."
+    if not isinstance(value, Mapping):
+        return value
+    pairs = [
+        (f"{whole}{fraction and '.'}{fraction}", entry)
+        for whole, part in value.items()
+        for fraction, entry in (part.items() if isinstance(part, Mapping) else [("", part)])
+    ]
+    return {_scalar(years): entry for years, entry in pairs}
+
 # %% ../../nbs/api/cli/options.ipynb #18b4c3a4
-FILE_OPTIONS = (
-    Option("files", "decimal", str, "the decimal mark, . or , where a file leaves it in doubt"),
-    Option("files", "encoding", str, "a text file's encoding, such as cp1250"),
-    Option("files", "sheet", str, "the worksheet's name"),
-    Option("files", "header", bool, "whether the table has a row of names"),
-    Option("files", "skip_rows", float, "rows to ignore at the top"),
+FILE_OPTIONS = in_section(
+    "files",
+    ("decimal", str, "the decimal mark of the numbers, . or ,", "detected", "MARK"),
+    ("encoding", str, "the encoding of a text file, such as cp1250", "detected"),
+    ("sheet", str, "the name of the worksheet to read in a workbook", "detected"),
+    ("header", bool, "whether the table starts with a row of names", "detected"),
+    ("skip_rows", float, "the number of rows to ignore at the top of the file", 0),
 )
 
 
