@@ -147,7 +147,8 @@ class _Simulated(_Parts):
         count, root = as_count("n_inner", n_inner, at_most=MOST_INNER_PATHS), as_seed(seed)
         checked = self.prepare(scenarios)
         engine: Keeper[Any] = self._engine(checked)
-        tables = 6 if isinstance(self.contract, Book) and not self.hedge.cost else tables
+        if isinstance(engine, MovingEngine) and not self.hedge.cost:
+            tables = max(tables, 3)
         redraw = 1 if self.fresh_paths else math.ceil(checked.periods / tables)
         with progress("Inner simulation", len(checked)) as advance:
 
@@ -198,7 +199,7 @@ class _Simulated(_Parts):
         engine: Keeper[Any] = self._engine(checked)
         return engine.by_blocks(checked, lambda ledger, rows: ledger.losses(held[rows]))
 
-
+# %% ../../nbs/api/simulation/hedging.ipynb #7854d45b
 def _as_deltas(problem: _Parts, scenarios: Scenarios, deltas: ArrayLike) -> Array:
     held, count = as_array("deltas", deltas), len(scenarios.indices) + problem.hedge.rho
     shape = (len(scenarios), scenarios.periods, *[count] * (count > 1))

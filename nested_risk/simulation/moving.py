@@ -9,6 +9,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -96,43 +97,42 @@ class MovingEngine(Keeper[Projection]):
     def _walk(self) -> Walk:
         return Walk(self.product, self.economy, self.curve, ["rho"] * self.rho, self.device)
 
+    def _units(self, ledger: Projection, paths: Paths, wanted: Array, dealt: bool = False) -> Array:
+        source = self.source(ledger, self.rho)
+        money = self._walk(ledger.backdrop, source, wanted, paths, dealt)
+        return np.asarray(money / ledger.sensitivities)
+
     def deltas(self, ledger: Projection, paths: Paths, dates: Array | None = None) -> Array:
         "Simulated deltas, at every date or at `dates`."
-        shape, rows = ledger.sensitivities.shape[:2], np.arange(len(ledger.sensitivities))[:, None]
-        wanted = np.full(shape, dates is None)
-        if dates is not None:
-            wanted[rows, dates] = True
-        money = self._walk(ledger.backdrop, self.source(ledger, self.rho), wanted, paths)
-        units = (money / ledger.sensitivities)[np.s_[:] if dates is None else (rows, dates)]
-        return np.asarray(units[..., 0] if units.shape[2] == 1 else units)
+        wanted = np.zeros(ledger.sensitivities.shape[:2], bool)
+        chosen: Any = np.s_[:] if dates is None else (np.arange(len(dates))[:, None], dates)
+        wanted[chosen] = True
+        units = self._units(ledger, paths, wanted, dealt=dates is not None)[chosen]
+        return units[..., 0] if units.shape[2] == 1 else units
 
     def losses(self, ledger: Projection, paths: Paths) -> Array:
         "Simulated losses, for which only the dates of trade need deltas."
-        size, periods, count = ledger.sensitivities.shape
-        trades, deltas = (
-            np.arange(0, periods, self.accounts.hedge.every),
-            np.zeros((size, periods, count)),
-        )
-        deltas[:, trades] = self.deltas(ledger, paths, np.tile(trades, (size, 1))).reshape(
-            size, -1, count
-        )
-        return ledger.losses(deltas)
+        wanted = np.zeros(ledger.sensitivities.shape[:2], bool)
+        wanted[:, :: self.accounts.hedge.every] = True
+        return ledger.losses(self._units(ledger, paths, wanted))
 
     def learning(self, ledger: Projection) -> tuple[Array, Array, Array]:
         "The states, the factors and the weights."
-        (states, factors), backdrop = self._learning(ledger), ledger.backdrop
-        factors /= ledger.sensitivities[:, :, None].astype(factors.dtype)
-        rate = (
-            self.economy.rates.volatility * math.sqrt(backdrop.period) if self.economy.rates else 0
-        )
-        moves = np.maximum([*self.spreads, *[rate] * self.rho], 1e-4)
-        weights = np.abs(ledger.sensitivities) * moves * backdrop.discount[:, :-1, None]
-        columns = stacked([*states, *market_states(backdrop)], weights.shape[:2], np.float32)
-        return (
-            (columns, factors[..., 0], weights[..., 0])
-            if len(moves) == 1
-            else (columns, factors, weights)
-        )
+        return _for_learning(ledger, *self._learning(ledger))
+
+# %% ../../nbs/api/simulation/moving.ipynb #92b67df4
+def _for_learning(
+    ledger: Projection, states: list[Array], money: Array
+) -> tuple[Array, Array, Array]:
+    backdrop, engine, rates = ledger.backdrop, ledger.engine, ledger.engine.economy.rates
+    factors = money / ledger.sensitivities[:, :, None].astype(money.dtype)
+    rate = rates.volatility * math.sqrt(backdrop.period) if rates else 0
+    moves = np.maximum([*engine.spreads, *[rate] * engine.rho], 1e-4)
+    weights = np.abs(ledger.sensitivities) * moves * backdrop.discount[:, :-1, None]
+    columns = stacked([*states, *market_states(backdrop)], weights.shape[:2], np.float32)
+    if len(moves) == 1:
+        return columns, factors[..., 0], weights[..., 0]
+    return columns, factors, weights
 
 # %% ../../nbs/api/simulation/moving.ipynb #1cb50ab3
 class RiderEngine(MovingEngine):
@@ -176,8 +176,9 @@ class RiderEngine(MovingEngine):
         factors = np.zeros((*invested.shape, 1 + self.rho, len(shares) + self.rho))
         factors[..., 0, : len(shares)] = invested[..., None] * shares
         if self.rho and (rates := self.economy.rates) is not None:
-            left = self.economy.period * np.arange(rules.periods, 0, -1)
-            factors[..., 1, -1] = owed * rates._loading(left)
+            left = self.economy.period * np.arange(rules.periods, -1, -1)
+            bond = rates._loading(left) * projection.backdrop.bond_prices(left)
+            factors[..., 1, -1] = owed * bond[:, :-1]
         return states, factors
 
 # %% ../../nbs/api/simulation/moving.ipynb #8505a3e4

@@ -22,8 +22,8 @@ from .backdrop import Backdrop
 from .contracts.product import Product
 from .cuda_pairs import CudaPairTotal
 from .inner import TABLE_PATHS
-from .markets.draws import antithetic_normals
 from .markets.economy import Economy, draws
+from .markets.evenly import even_normals
 
 # %% auto #0
 __all__ = ['WEIGHT', 'inner_step', 'Cells', 'Source', 'Paths', 'Walk']
@@ -101,15 +101,16 @@ class Paths(NamedTuple):
     redraw: int  # Draw a new table every so many dates
     advance: Callable[[float], object] = lambda done: None  # Told of the scenarios done
 
-# %% ../../nbs/api/simulation/walk.ipynb #b0519fd7
+# %% ../../nbs/api/simulation/walk.ipynb #c5a28aa9
 class _Task(NamedTuple):
     cells: Cells
     columns: Array  # Where in the table each cell's paths begin
+    stride: int  # Columns for each scenario
     width: int  # Of the table
     paths: int  # For each cell
     rng: np.random.Generator
 
-
+# %% ../../nbs/api/simulation/walk.ipynb #b0519fd7
 class Walk:
     "The inner simulation of `product` in `economy`; `curve` says whether scenarios have yields."
 
@@ -129,20 +130,22 @@ class Walk:
         loop = self.step, self.streams, self.periods
         self.total = CudaPairTotal(*loop) if device == "cuda" else PairTotal(*loop, dtype)
 
-    def __call__(self, backdrop: Backdrop, source: Source, wanted: Array, paths: Paths) -> Array:
+    def __call__(
+        self, backdrop: Backdrop, source: Source, wanted: Array, paths: Paths, dealt: bool = False
+    ) -> Array:
         "The mean of each output, of shape (scenario, date, output), in the cells `wanted`."
         count, _ = paths.n_inner + paths.n_inner % 2, backdrop.state  # Found before threads want it
         stride = min(-(-count // JOB_PATHS) * JOB_PATHS, TABLE_PATHS)
 
         def run(part: tuple[slice, slice]) -> tuple[Cells, Array, float]:
-            rows, block = part
-            (scenario, date), size = np.nonzero(wanted[rows]), rows.stop - rows.start
-            rng, own = (
-                stream(paths.seed, "inner", rows.start, block.start),
-                block.stop - block.start,
-            )
+            (rows, block), (size, own) = part, (some.stop - some.start for some in part)
+            rng = stream(paths.seed, "inner", rows.start, block.start)
+            scenario, date = np.nonzero(wanted[rows])
+            column = (scenario + dealt * rng.integers(size, size=(self.periods,))[date]) % size
             width = (size * stride // JOB_PATHS | 1) * JOB_PATHS  # Odd, to spread over the cache
-            task = _Task(Cells(rows.start + scenario, date), scenario * stride, width, own, rng)
+            task = _Task(
+                Cells(rows.start + scenario, date), column * stride, stride, width, own, rng
+            )
             return task.cells, _sums(self, backdrop, source, task, paths.redraw), size * own / count
 
         means = np.zeros((*wanted.shape, len(self.step.outputs)))
@@ -175,7 +178,7 @@ def _starts(walk: Walk, backdrop: Backdrop, source: Source, task: _Task) -> tupl
 
 def _table(walk: Walk, periods: int, task: _Task) -> Array:
     shape = walk.economy._loadings.shape[2], periods, task.width
-    found = _tables(walk.economy, antithetic_normals(shape, task.rng), task.rng)
+    found = _tables(walk.economy, even_normals(shape, task.stride, task.rng), task.rng)
     table = aligned_empty((len(walk.streams), periods, task.width), walk.dtype)
     return np.stack([found[name] for name in walk.streams], out=table, casting="same_kind")
 
