@@ -156,35 +156,37 @@ def _pool_source(processor: Processor, listing: Listing) -> str:
         "ptr %known"
     )
 
-# %% ../../nbs/api/compiler/lanes.ipynb #d95395a4
+# %% ../../nbs/api/compiler/lanes.ipynb #341c9371
 class Pool:
-    "`recurrence` for one or more policies, as a function that sums their outputs."
+    "`recurrence` as a function that sums its outputs over policies."
 
     def __init__(
         self,
         recurrence: Recurrence,
         streams: Sequence[str],
         periods: int,
-        start: Mapping[str, Array],  # For each state variable, a number for each policy
-        ends: Array,  # The number of periods that each policy runs, at least 1
         tables: Mapping[str, Array],
     ) -> None:
         listing, self.known = listed(lowered(recurrence, np.float32), streams, periods, np.float32)
         lines = tuple(("take_one" if op == "take" else op, args) for op, args in listing.lines)
         self.code = machine_code(_pool_source, listing._replace(lines=lines))
         self.tables = [np.ascontiguousarray(tables[k], np.float32) for k in recurrence.tables]
-        self.ends, self.outputs = np.minimum(ends, periods).astype(np.int64), len(listing.outputs)
-        self.starts = np.empty((len(ends), len(recurrence.state)), np.float32)
-        for k, name in enumerate(recurrence.state):
-            self.starts[:, k] = start[name]
+        self.state, self.outputs = [*recurrence.state], len(listing.outputs)
 
-    def __call__(self, streams: Array) -> Array:
+    def policies(self, start: Mapping[str, Array], ends: Array) -> tuple[Array, Array]:
+        "One or more policies, from each state variable's `start` and the periods that each runs."
+        starts = np.empty((len(ends), len(self.state)), np.float32)
+        for k, name in enumerate(self.state):
+            starts[:, k] = start[name]
+        return starts, np.clip(ends, 1, len(self.known)).astype(np.int64)
+
+    def __call__(self, policies: tuple[Array, Array], streams: Array) -> Array:
         "From `streams` of shape (period, stream, up to 32 paths), sums of (period, output, path)."
-        (periods, count, paths), others = streams.shape, self.outputs - 1
-        padded = aligned_empty((len(self.known), count, POOL_PATHS), np.float32)
+        (_, count, paths), periods = streams.shape, len(self.known)
+        padded = aligned_empty((periods, count, POOL_PATHS), np.float32)
         padded[..., :paths], padded[..., paths:] = streams, streams[..., :1]
         first = aligned_empty((periods, 1, POOL_PATHS), np.float64)
-        rest = aligned_empty((periods, others, POOL_PATHS), np.float32)
+        rest = aligned_empty((periods, self.outputs - 1, POOL_PATHS), np.float32)
         first[:], rest[:], tables = 0, 0, addresses(self.tables)
-        self.code(first, rest, self.starts, self.ends, len(self.ends), padded, tables, self.known)
+        self.code(first, rest, *policies, len(policies[1]), padded, tables, self.known)
         return np.concatenate([first, rest], axis=1)[..., :paths]

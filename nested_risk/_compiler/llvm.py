@@ -89,20 +89,16 @@ class Function:
 
     def spread(self, value: str, scalar: str, lanes: int) -> str:
         "A vector with `value` in every lane."
-        vector = f"<{lanes} x {scalar}>"
+        vector, zeros = f"<{lanes} x {scalar}>", f"<{lanes} x i32> zeroinitializer"
         first = self(f"insertelement {vector} poison, {scalar} {value}, i32 0")
-        return self(
-            f"shufflevector {vector} {first}, {vector} poison, <{lanes} x i32> zeroinitializer"
-        )
+        return self(f"shufflevector {vector} {first}, {vector} poison, {zeros}")
 
     def repeat(
         self,
         span: tuple[str, str],  # The counter's first value, and a greater one that ends the loop
         vector: str,  # The type of the values carried from round to round
         initial: Sequence[str],
-        body: Callable[
-            [str, list[str]], tuple[str | int, list[str]]
-        ],  # Gives the counter's step too
+        body: Callable[[str, list[str]], tuple[str | int, list[str]]],  # Gives the step too
     ) -> list[str]:
         "A loop over `body(counter, carried values)`; returns the last values."
         before, loop = self.block, f"loop{len(self.lines)}"

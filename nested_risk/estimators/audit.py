@@ -88,14 +88,15 @@ def _spread(terms: Array) -> float:
 class Audit:
     "The metamodel's error, as measured by `single_stage(..., audit=n)`."
 
-    cvar_error: float
-    cvar_error_stderr: float
+    cvar_error: float  # The predictions' CVaR less the true losses'; negative if it is understated
+    cvar_error_stderr: float  # The standard error of that measurement
+    # The predictions' mean squared error over the variance of the losses; needs half-samples
     true_error: float | None
-    true_error_stderr: float | None
-    n_inner: int
-    rows: Array = field(repr=False)
-    losses: Array = field(repr=False)
-    weights: Array = field(repr=False)
+    true_error_stderr: float | None  # Its standard error
+    n_inner: int  # The inner paths of each audited scenario
+    rows: Array = field(repr=False)  # The audited scenarios
+    losses: Array = field(repr=False)  # Their simulated losses
+    weights: Array = field(repr=False)  # The number of scenarios that each stands for
 
 
 def _true_error(sample: _Sample) -> tuple[float | None, float | None]:

@@ -165,7 +165,7 @@ def _probe_learner(
     rows = np.union1d(order[:16], order[np.linspace(0, len(order) - 1, 17).astype(int)])
     store.save("probe", everyone, np.column_stack([rows, learner.shown(rows, labels)]))
 
-# %% ../../nbs/api/estimators/pilot.ipynb #53fada6d
+# %% ../../nbs/api/estimators/pilot.ipynb #7c80680f
 class Pilot(NamedTuple):
     "What stage 1 produced."
 
@@ -175,7 +175,7 @@ class Pilot(NamedTuple):
     warnings: list[str]
     rows: Array | None = None  # The scenarios in the pilot, if it was given a size
 
-
+# %% ../../nbs/api/estimators/pilot.ipynb #53fada6d
 class FirstStage:
     "Stage 1 for one problem, its scenarios and a metamodel."
 
@@ -212,16 +212,12 @@ class FirstStage:
         if n_pilot == 0:
             return self.reuse()
         learner, store, model, rows = self._learner, runner.checkpoint, self._model, self._rows
-        chosen = (
-            rows
-            if size is None
-            else np.sort(stream(runner.seed, "pilot rows").permutation(rows)[:size])
-        )
+        chosen = np.sort(stream(runner.seed, "pilot rows").permutation(rows)[:size])
         labels, losses = learner.simulate(runner, chosen, n_pilot, sparse=size is not None)
         if store and store.version > 1:
             _probe_learner(learner, store, chosen, labels, losses)
         predictions = store.load("predictions", rows) if store else None
-        trained = bool(store and self._ours and self._restore(store, predictions))
+        trained = bool(store and self._ours and _restored(self, store, predictions))
         if not trained and (self._ours or predictions is None):
             learner.fit(chosen, labels)
             trained = True
@@ -237,16 +233,14 @@ class FirstStage:
             predictions, losses, model if trained else None, [], None if size is None else chosen
         )
 
-    def _restore(self, store: Checkpoint, predictions: Array | None) -> bool:
-        "Take the checkpoint's metamodel. One of version 1 names no run, so it must fit this one."
-        if not store.restore_metamodel(self._model):
-            return False
-        if store.version == 1:
-            own = self._model.trained_on == self._described
-            own = own or _is_trained_on(self._model, self._problem)
-            if own and predictions is not None:
-                own = (
-                    np.abs(self._predict() - predictions).max() <= 1e-3 * np.abs(predictions).max()
-                )
-            store.require_own("metamodel.npz", own)
-        return True
+# %% ../../nbs/api/estimators/pilot.ipynb #50c07926
+def _restored(stage: FirstStage, store: Checkpoint, predictions: Array | None) -> bool:
+    "Whether `store` has a metamodel, which `stage` then takes."
+    if not store.restore_metamodel(model := stage._model):
+        return False
+    if store.version == 1:
+        own = model.trained_on == stage._described or _is_trained_on(model, stage._problem)
+        if own and predictions is not None:
+            own = np.abs(stage._predict() - predictions).max() <= 1e-3 * np.abs(predictions).max()
+        store.require_own("metamodel.npz", own)
+    return True

@@ -91,7 +91,7 @@ def _fitted(model: DeltaNet, raw: Labels, owners: Array, size: int) -> dict[str,
     }
     return arrays | {name: np.array(value) for name, value in facts.items()}
 
-
+# %% ../../nbs/api/metamodels/deltanet.ipynb #48c7d565
 def _layers(model: DeltaNet, arrays: dict[str, Array]) -> list[Array]:
     names = _layer_names(model)
     return [np.column_stack([arrays[f"{name}.weight"], arrays[f"{name}.bias"]]) for name in names]
@@ -125,19 +125,44 @@ def _predicted(model: DeltaNet, block: Followed) -> Array:
     instruments = (len(outputs),) if apart else arrays["labels"].shape
     return outputs.reshape(*instruments, dates, size).T * arrays["labels"]
 
+# %% ../../nbs/api/metamodels/deltanet.ipynb #b698378c
+def _as_labels(scenarios: Any, deltas: Array, dates: Array | None) -> tuple[Array, Array | None]:
+    deltas, dates = np.asarray(deltas), None if dates is None else np.asarray(dates)
+    if deltas.ndim < 2 or len(deltas) != len(scenarios):
+        raise ValueError(f"deltas must have shape ({len(scenarios)}, dates), got {deltas.shape}.")
+    if dates is not None and dates.shape != deltas.shape[:2]:
+        raise ValueError(f"dates must have shape {deltas.shape[:2]}, as deltas, got {dates.shape}.")
+    return deltas, dates
+
+
+def _predicted_losses(model: DeltaNet, problem: Any, scenarios: Any) -> Array:
+    losses, own = np.empty(len(scenarios)), type(model).predict_deltas is DeltaNet.predict_deltas
+
+    def of_block(block: Followed, rows: slice) -> int:
+        if own:
+            losses[rows] = block.losses(_predicted(model, block))
+        else:  # A subclass has its own deltas
+            losses[rows] = block.losses(model.predict_deltas(problem, take(scenarios, rows)))
+        return rows.stop - rows.start
+
+    with progress("Predicting", len(losses)) as advance, one_blas_thread():
+        for done in each_block(problem, scenarios, of_block):
+            advance(done)
+    return losses
+
 # %% ../../nbs/api/metamodels/deltanet.ipynb #484423cc
 @dataclass(eq=False)
 class DeltaNet(Settings):
     "A dense network of sizes `hidden` that learns delta as a function of the state."
 
-    hidden: Sequence[int] = (12, 12)
+    hidden: Sequence[int] = (12, 12)  # The number of units in each hidden layer
     _: dataclasses.KW_ONLY
-    max_labels: int = 1_000_000
-    epochs: int = 20
-    batch_size: int = 1024
-    learning_rate: float = 2e-2
-    decay: float = 0.75
-    patience: int = 8
+    max_labels: int = 1_000_000  # About the most deltas to learn from
+    epochs: int = 20  # The amount of training: 20 gives 50 steps, and 10 about half as many
+    batch_size: int = 1024  # Labels in each block of the sums; it changes only the last digits
+    learning_rate: float = 2e-2  # Not used
+    decay: float = 0.75  # Not used
+    patience: int = 8  # Not used
 
     # A checkpoint of `DeltaNet()` may hold these, and still resumes.
     _former_defaults: ClassVar = {"hidden": [32, 32, 32], "max_labels": 8_000_000}
@@ -148,7 +173,7 @@ class DeltaNet(Settings):
         self.max_labels = as_count("max_labels", self.max_labels)
 
     def label_dates(self, scenarios: int, dates: int) -> Array:
-        "Up to 60 dates a scenario, closer together near the end, where delta turns most sharply."
+        "Up to 60 of the `dates` for each of `scenarios`, closer together near the end."
         count, shifts = min(dates, 60), stream(as_seed(self.seed), "dates").random((scenarios, 1))
         places = (np.arange(count) + shifts) / count  # Each takes one date, and a share of the rest
         before_end = count * places + (dates - count) * places**2
@@ -157,19 +182,11 @@ class DeltaNet(Settings):
     def fit_deltas(
         self, problem: Any, scenarios: Any, deltas: Array, *, dates: Array | None = None
     ) -> Self:
-        "Train on the noisy `deltas` of `scenarios`, at every date or at `dates`."
+        "Train on `problem`'s noisy `deltas` in `scenarios`, at every date or at `dates`."
         require_methods(
             "problem", problem, "states", "losses_from_deltas", example="HedgedAnnuity()"
         )
-        deltas, dates = np.asarray(deltas), None if dates is None else np.asarray(dates)
-        if deltas.ndim < 2 or len(deltas) != len(scenarios):
-            raise ValueError(
-                f"deltas must have shape ({len(scenarios)}, dates), got {deltas.shape}."
-            )
-        if dates is not None and dates.shape != deltas.shape[:2]:
-            raise ValueError(
-                f"dates must have shape {deltas.shape[:2]}, as deltas, got {dates.shape}."
-            )
+        deltas, dates = _as_labels(scenarios, deltas, dates)
         labels = labelled(problem, scenarios, deltas, dates, self.max_labels, as_seed(self.seed))
         arrays = _fitted(self, *labels, len(deltas))
         shared = arrays["labels"].size < math.prod(
@@ -180,29 +197,12 @@ class DeltaNet(Settings):
         return self
 
     def predict_deltas(self, problem: Any, scenarios: Any) -> Array:
-        "The learned deltas, in the shape that `problem.deltas` gives."
+        "The learned deltas along `scenarios`, in the shape that `problem.deltas` gives."
         with one_blas_thread():
             return np.concatenate(
                 [*each_block(problem, scenarios, lambda b, _: _predicted(self, b))]
             )
 
     def predict_losses(self, problem: Any, scenarios: Any) -> Array:
-        "The loss in each scenario, hedged with the learned deltas."
-        losses, own = (
-            np.empty(len(scenarios)),
-            type(self).predict_deltas is DeltaNet.predict_deltas,
-        )
-
-        def of_block(block: Followed, rows: slice) -> int:
-            deltas = (
-                _predicted(self, block)
-                if own
-                else self.predict_deltas(problem, take(scenarios, rows))
-            )
-            losses[rows] = block.losses(deltas)
-            return rows.stop - rows.start
-
-        with progress("Predicting", len(losses)) as advance, one_blas_thread():
-            for done in each_block(problem, scenarios, of_block):
-                advance(done)
-        return losses
+        "The loss of `problem` in each of `scenarios`, hedged with the learned deltas."
+        return _predicted_losses(self, problem, scenarios)

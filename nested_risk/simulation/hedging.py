@@ -51,7 +51,7 @@ class _Parts:
     device: str = "auto"  # Where inner paths run: "cpu", "cuda" or "auto"
     fresh_paths: bool = False  # Draw new inner paths at every date
     _: KW_ONLY
-    hedge: Hedge = field(default_factory=Hedge)  # By default a delta hedge, each period and free
+    hedge: Hedge = Hedge()  # By default a delta hedge, each period and free
     loss: Literal["total", "worst"] = "total"  # The sum of the outgo, or its worst at a year end
 
     def __post_init__(self) -> None:
@@ -131,39 +131,40 @@ def _check(problem: _Parts) -> None:
             f"every={hedge.every} months. Choose a longer bond."
         )
 
+# %% ../../nbs/api/simulation/hedging.ipynb #898a1a20
+def _simulate(
+    problem: _Parts,
+    scenarios: Any,
+    n_inner: int,
+    seed: Seed,
+    compute: Callable[..., Array],
+    tables: int = 1,
+) -> Array:
+    "`compute(engine, ledger, paths, rows)` for each block, with this many `tables` a scenario."
+    count, root = as_count("n_inner", n_inner, at_most=MOST_INNER_PATHS), as_seed(seed)
+    checked = problem.prepare(scenarios)
+    engine: Keeper[Any] = problem._engine(checked)
+    if isinstance(engine, MovingEngine) and not problem.hedge.cost:
+        tables = max(tables, 3)
+    redraw = 1 if problem.fresh_paths else math.ceil(checked.periods / tables)
+    with progress("Inner simulation", len(checked)) as advance:
+
+        def block(ledger: Any, rows: slice) -> Array:
+            paths = Paths(count, child_seed(root, "block", rows.start), redraw, advance)
+            return compute(engine, ledger, paths, rows)
+
+        return engine.by_blocks(checked, block, threaded=False)
+
 # %% ../../nbs/api/simulation/hedging.ipynb #f352eb7f
 class _Simulated(_Parts):
     "What the procedures ask of a problem."
-
-    def _simulate(
-        self,
-        scenarios: Any,
-        n_inner: int,
-        seed: Seed,
-        compute: Callable[..., Array],
-        tables: int = 1,
-    ) -> Array:
-        "`compute(engine, ledger, paths, rows)` for each block, with this many `tables` a scenario."
-        count, root = as_count("n_inner", n_inner, at_most=MOST_INNER_PATHS), as_seed(seed)
-        checked = self.prepare(scenarios)
-        engine: Keeper[Any] = self._engine(checked)
-        if isinstance(engine, MovingEngine) and not self.hedge.cost:
-            tables = max(tables, 3)
-        redraw = 1 if self.fresh_paths else math.ceil(checked.periods / tables)
-        with progress("Inner simulation", len(checked)) as advance:
-
-            def block(ledger: Any, rows: slice) -> Array:
-                paths = Paths(count, child_seed(root, "block", rows.start), redraw, advance)
-                return compute(engine, ledger, paths, rows)
-
-            return engine.by_blocks(checked, block, threaded=False)
 
     def deltas(
         self, scenarios: Scenarios | ArrayLike, n_inner: int = 100, seed: Seed = None
     ) -> Array:  # (scenarios, periods), with a last axis if there are several instruments
         "Units to hold if trading at each date of `scenarios`, each from `n_inner` paths."
-        return self._simulate(
-            scenarios, n_inner, seed, lambda e, kept, paths, _: e.deltas(kept, paths)
+        return _simulate(
+            self, scenarios, n_inner, seed, lambda e, kept, paths, _: e.deltas(kept, paths)
         )
 
     def deltas_at(
@@ -176,7 +177,8 @@ class _Simulated(_Parts):
         "As `deltas` from `n_inner` paths, but only at `dates`, a row for each of `scenarios`."
         checked = self.prepare(scenarios)
         chosen = as_dates(dates, len(checked), checked.periods)
-        return self._simulate(
+        return _simulate(
+            self,
             checked,
             n_inner,
             seed,
@@ -188,8 +190,8 @@ class _Simulated(_Parts):
         self, scenarios: Scenarios | ArrayLike, n_inner: int = 100, seed: Seed = None
     ) -> Array:
         "The loss in each of `scenarios`, hedged with the `deltas` from `n_inner` paths."
-        return self._simulate(
-            scenarios, n_inner, seed, lambda e, kept, paths, _: e.losses(kept, paths)
+        return _simulate(
+            self, scenarios, n_inner, seed, lambda e, kept, paths, _: e.losses(kept, paths)
         )
 
     def losses_from_deltas(self, scenarios: Scenarios | ArrayLike, deltas: ArrayLike) -> Array:
@@ -242,7 +244,7 @@ class _Learned(_Simulated):
         plain, with_yields = self._engine(None), cache(lambda: self._moving(curve=True))
 
         def follow(scenarios: Any) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
-            checked = plain.prepare(scenarios)
+            checked = self.prepare(scenarios)
             engine = with_yields() if checked.yields else plain
             states, factors, weights = engine.learning(ledger := engine.ledger(checked))
             finite(ledger.unhedged, self.contract)

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -32,27 +33,31 @@ class Pools:
         outputs: Mapping[str, Any] | None = None,
         tables: Mapping[str, Array] | None = None,  # Any that the outputs look up
     ) -> None:
-        step, self.labels = block.along_scenarios(**(outputs or {})), np.unique(groups)
-        self.pools, tables = [], {**block.tables, **(tables or {})}
-        for rows in (np.flatnonzero(groups == label) for label in self.labels):
-            start, own = block.start(rows), step
-            if len(rows) >= 500:  # Enough to repay compiling
-                fixed = [name for name, after in step.state.items() if after.name == name]
-                own = step.given(
-                    {k: 0.0 for k in fixed if not start[k].any() and "<term <" not in k}
-                )
-            rest = block.rules.periods, start, block.ends[rows], tables
-            self.pools.append(Pool(own.only(own.outputs), block.streams, *rest))
+        step, tables = block.along_scenarios(**(outputs or {})), {**block.tables, **(tables or {})}
+        fixed = [k for k, after in step.state.items() if after.name == k and "<term <" not in k]
+
+        @cache
+        def pool(*idle: str) -> Pool:
+            own = step.given(dict.fromkeys(idle, 0.0))
+            return Pool(own.only(own.outputs), block.streams, block.rules.periods, tables)
+
+        self.labels, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+        self.groups = []
+        for rows in np.split(np.argsort(group, kind="stable"), sizes.cumsum()[:-1]):
+            start = block.start(rows)
+            own = pool(*(name for name in fixed if len(rows) >= 500 and not start[name].any()))
+            self.groups.append((own, own.policies(start, block.ends[rows])))
 
     def __call__(self, backdrop: Backdrop) -> Array:
         "The sums, of shape (group, output, scenario, period). The first output is the cash."
         streams = backdrop.growth.transpose(1, 0, 2)
-        shape = len(self.pools), self.pools[0].outputs, streams.shape[2], backdrop.periods
+        shape = len(self.groups), self.groups[0][0].outputs, streams.shape[2], backdrop.periods
         sums, blocks = np.empty(shape), slices(streams.shape[2], POOL_PATHS)
 
         def run(task: tuple[int, slice]) -> None:
             group, rows = task
-            sums[group, :, rows] = self.pools[group](streams[..., rows]).transpose(1, 2, 0)
+            pool, policies = self.groups[group]
+            sums[group, :, rows] = pool(policies, streams[..., rows]).transpose(1, 2, 0)
 
         [*thread_map(run, ((group, rows) for rows in blocks for group in range(len(sums))))]
         return sums

@@ -53,6 +53,20 @@ def _as_mortality(mortality: Any, policies: pd.DataFrame) -> Any:
             )
     return dict(mortality) if tables is mortality else mortality
 
+
+def _summary(policies: pd.DataFrame) -> Summary:
+    table = policies[["account", "base", "death_benefit"]].mul(policies["count"], axis=0)
+    table.insert(0, "count", policies["count"])
+    parts = [*table.groupby(policies["segment"]).sum().iterrows()]
+    rows = [
+        [str(k), *(f"{x:,.0f}" for x in row)] for k, row in [*parts[:30], ("Total", table.sum())]
+    ]
+    notes = [f"The last policy ends in {policies['months_left'].max()} months."]
+    notes += [f"Only 30 of the {len(parts):,} segments are shown."] * (len(parts) > 30)
+    return Summary.of(
+        "Book", [["Segment", "Policies", "Account", "Base", "Death benefit"], *rows], notes
+    )
+
 # %% ../../../nbs/api/simulation/contracts/book.ipynb #1f1905ed
 @dataclass(frozen=True, eq=False, repr=False)
 class Book(Summarised):
@@ -104,15 +118,4 @@ class Book(Summarised):
 
     def summary(self) -> Summary:
         "The number of policies and their amounts today, by segment."
-        table = self.policies[["account", "base", "death_benefit"]].mul(
-            self.policies["count"], axis=0
-        )
-        table.insert(0, "count", self.policies["count"])
-        parts = [*table.groupby(self.policies["segment"]).sum().iterrows()][:30]
-        rows = [
-            [str(k), *(f"{x:,.0f}" for x in row)] for k, row in [*parts, ("Total", table.sum())]
-        ]
-        heads = ["Segment", "Policies", "Account", "Base", "Death benefit"]
-        return Summary.of(
-            "Book", [heads, *rows], [f"The last policy ends in {self.periods} months."]
-        )
+        return _summary(self.policies)

@@ -32,7 +32,7 @@ class Rider(ABC):
     def step(
         self, state: Mapping[str, Any], now: Mapping[str, Any]
     ) -> tuple[Mapping[str, Any], Any]:
-        "The next state, and the insurer's net outgo at the end of the period."
+        "From `state` and `now`: the next state, and the insurer's net outgo at the period's end."
 
     def _check(self) -> None:  # noqa: B027
         "Refuse anything about this rider that its step would not follow."

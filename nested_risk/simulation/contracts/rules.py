@@ -50,7 +50,7 @@ def schedule_of(rider: Rider, periods: int) -> dict[str, Array]:
     arrays = {key: np.broadcast_to(np.asarray(values), periods) for key, values in schedule.items()}
     return {key: a if a.dtype.kind in "biuf" else a.astype(float) for key, a in arrays.items()}
 
-
+# %% ../../../nbs/api/simulation/contracts/rules.ipynb #83e46ad8
 def weights_of(rider: Rider) -> dict[str, float] | None:
     "The share of the fund that `rider` holds in each index, if it says."
     name, weights = f"{type(rider).__name__}.weights", getattr(rider, "weights", None)

@@ -71,7 +71,7 @@ def _decrements(book: Book, policies: pd.DataFrame) -> tuple[dict[str, Array], d
         tables["lapse"], places["lapse"] = np.append(rates, np.zeros(book.periods)), past
     return tables, places
 
-
+# %% ../../../nbs/api/simulation/contracts/terms.ipynb #ea15b848
 def _step(rider: Rider, periods: int, columns: Sequence[str], tables: Sequence[str]) -> Rules:
     "The rules of one policy, with a variable for each of `columns`."
     rider._check()

@@ -44,18 +44,18 @@ class Market(ABC):
     def draw_log_returns(
         self, n: int, periods: int, rng: np.random.Generator
     ) -> tuple[Array, Array | None]:
-        "Real-world log returns and their regimes, if any, each of shape (n, periods)."
+        "Real-world log returns from `rng`, and any regimes, each of shape (`n`, `periods`)."
 
     @abstractmethod
     def growth_table(self, periods: int, n_paths: int, rng: np.random.Generator) -> Array:
-        "Risk-neutral growth factors in float32, of shape (start regime, period, path)."
+        "Risk-neutral growth factors from `rng`, in float32: (start regime, `periods`, `n_paths`)."
 
     @abstractmethod
     def risk_neutral_cdf(self, x: Array) -> Array:
         "Risk-neutral probability that a log return is at most `x`, one row a regime."
 
     def regime_probabilities(self, scenarios: Scenarios) -> Array:
-        "What the hedger believes at each date, of shape (scenario, period, regime)."
+        "What the hedger believes along `scenarios`, of shape (scenario, period, regime)."
         return np.ones((len(scenarios), scenarios.periods, 1))
 
     def scenarios(

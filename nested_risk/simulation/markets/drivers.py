@@ -144,7 +144,7 @@ class _Normal(_Tabled):
         regimes = market._regimes(noise.rng.random(noise.shock.shape), market.initial[1])
         return np.array(market.means)[regimes] + market.spreads[regimes] * noise.shock, regimes
 
-
+# %% ../../../nbs/api/simulation/markets/drivers.ipynb #385b9b0a
 @dataclass
 class _Bonds(Driver):
     fund: BondFund

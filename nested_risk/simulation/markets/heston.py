@@ -98,19 +98,23 @@ class _Stepped(Driver):
     def _seen(self, shown: Scenarios) -> dict[str, Array]:
         if shown.variances:
             return {"variance": next(iter(shown.variances.values()))[:, :-1]}
-        returns = np.log(shown.growth().T) - self.rate - self._premium
-        found, doubt = np.full(returns.shape, self.variance), np.zeros(len(shown))
-        kept, rho = math.exp(-self.reversion * self.period), self.correlation
-        for t, earned in enumerate(returns[:-1]):
-            m, s2 = self._moments(found[t])
-            expected = (found[t] + m) / 2
-            surprise = (earned + expected * self.period / 2) / math.sqrt(self.period)
-            doubt += (1 - rho**2) * s2 / 2
-            gain = doubt / (3 * doubt + 2 * expected**2)
-            moved = rho * np.sqrt(s2 / expected) * surprise + kept * gain * (surprise**2 - expected)
-            found[t + 1] = np.maximum(m + moved, m / 10)
-            doubt = kept**2 * (1 - gain) * doubt + (1 - rho**2) * s2 / 2
-        return {"variance": found.T}
+        return {"variance": _filtered(self, shown)}
+
+# %% ../../../nbs/api/simulation/markets/heston.ipynb #90ae4a08
+def _filtered(model: _Stepped, shown: Scenarios) -> Array:
+    returns = np.log(shown.growth().T) - model.rate - model._premium
+    found, doubt = np.full(returns.shape, model.variance), np.zeros(len(shown))
+    kept, rho = math.exp(-model.reversion * model.period), model.correlation
+    for t, earned in enumerate(returns[:-1]):
+        m, s2 = model._moments(found[t])
+        expected = (found[t] + m) / 2
+        surprise = (earned + expected * model.period / 2) / math.sqrt(model.period)
+        doubt += (1 - rho**2) * s2 / 2
+        gain = doubt / (3 * doubt + 2 * expected**2)
+        moved = rho * np.sqrt(s2 / expected) * surprise + kept * gain * (surprise**2 - expected)
+        found[t + 1] = np.maximum(m + moved, m / 10)
+        doubt = kept**2 * (1 - gain) * doubt + (1 - rho**2) * s2 / 2
+    return found.T
 
 # %% ../../../nbs/api/simulation/markets/heston.ipynb #eb8ed2f5
 @dataclass(frozen=True)

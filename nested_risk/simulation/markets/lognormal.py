@@ -90,9 +90,9 @@ _VOLATILITY: dict[str, Any] = {"above": 0, "at_most": 1, "hint": PER_PERIOD}
 class BlackScholes(_Lognormal):
     "Independent normal log returns with this `mean` and `volatility` a period."
 
-    mean: float = 0.00375
-    volatility: float = 0.0457627
-    rate: float = 0.002
+    mean: float = 0.00375  # Real-world mean of the log return a period
+    volatility: float = 0.0457627  # Its standard deviation a period: 0.0458 is 16% a year
+    rate: float = 0.002  # Log return on cash a period
 
     def __post_init__(self) -> None:
         check_field(self, "mean", **RATE)
@@ -101,7 +101,7 @@ class BlackScholes(_Lognormal):
 
     @classmethod
     def fit(cls, log_returns: ArrayLike, rate: float = 0.002) -> BlackScholes:
-        "The maximum-likelihood market for a history of log returns."
+        "The maximum-likelihood market for `log_returns`, one a period, where cash earns `rate`."
         sample = _as_log_returns(log_returns, at_least=2)
         return cls(sample.mean(), sample.std(), rate)
 
@@ -114,43 +114,57 @@ class BlackScholes(_Lognormal):
     ) -> tuple[Array, None]:
         return rng.normal(self.mean, self.volatility, (n, periods)), None
 
+# %% ../../../nbs/api/simulation/markets/lognormal.ipynb #dcf631a0
+def _filtered(market: RegimeSwitching, scenarios: Scenarios) -> Array:
+    scores = (np.log(scenarios.growth().T)[..., None] - market.means) / market.spreads
+    log_density = -(scores**2) / 2 - np.log(market.spreads)
+    density_ratio = np.exp(np.clip(log_density[..., 1] - log_density[..., 0], -300, 300))
+    volatile = np.full_like(density_ratio, market.initial[1])
+    from_calm, from_volatile = market.transition[:, 1]
+    for t in range(scenarios.periods - 1):
+        weight = volatile[t] * density_ratio[t]
+        volatile[t + 1] = from_calm + (from_volatile - from_calm) * weight / (
+            weight + (1 - volatile[t])
+        )
+    return np.stack([1 - volatile.T, volatile.T], axis=-1)
+
+
+def _check_regimes(market: RegimeSwitching) -> None:
+    probability = {"at_least": 0, "at_most": 1}
+    for name, bounds in [
+        ("means", RATE),
+        ("volatilities", _VOLATILITY),
+        ("switch", probability),
+    ]:
+        pair = as_array(name, getattr(market, name))
+        if pair.shape != (2,):
+            raise ValueError(f"{name} must hold two numbers, one a regime, got {pair.tolist()}.")
+        set_field(market, name, tuple(as_number(name, value, **bounds) for value in pair))
+    check_field(market, "rate", **RATE)
+    if market.start not in (0, 1, "stationary"):
+        raise ValueError(f"start must be 0, 1 or 'stationary', got {market.start!r}.")
+    if market.start == "stationary" and not any(market.switch):
+        raise ValueError("start='stationary' has no meaning for switch=(0, 0). Use start=0 or 1.")
+
 # %% ../../../nbs/api/simulation/markets/lognormal.ipynb #9488cc8b
 @dataclass(frozen=True)
 class RegimeSwitching(_Lognormal):
     "Normal log returns whose mean and volatility follow a two-state Markov chain."
 
-    means: tuple[float, float] = (0.0085, -0.02)
-    volatilities: tuple[float, float] = (0.035, 0.08)
-    switch: tuple[float, float] = (0.04, 0.2)
-    rate: float = 0.002
-    start: int | Literal["stationary"] = 0
+    means: tuple[float, float] = (0.0085, -0.02)  # Mean log return a period, in each regime
+    volatilities: tuple[float, float] = (0.035, 0.08)  # Its standard deviation a period
+    switch: tuple[float, float] = (0.04, 0.2)  # Probability a period of leaving each regime
+    rate: float = 0.002  # Log return on cash a period
+    start: int | Literal["stationary"] = 0  # The first regime, or drawn from the long-run law
 
     def __post_init__(self) -> None:
-        probability = {"at_least": 0, "at_most": 1}
-        for name, bounds in [
-            ("means", RATE),
-            ("volatilities", _VOLATILITY),
-            ("switch", probability),
-        ]:
-            pair = as_array(name, getattr(self, name))
-            if pair.shape != (2,):
-                raise ValueError(
-                    f"{name} must hold two numbers, one a regime, got {pair.tolist()}."
-                )
-            set_field(self, name, tuple(as_number(name, value, **bounds) for value in pair))
-        check_field(self, "rate", **RATE)
-        if self.start not in (0, 1, "stationary"):
-            raise ValueError(f"start must be 0, 1 or 'stationary', got {self.start!r}.")
-        if self.start == "stationary" and not any(self.switch):
-            raise ValueError(
-                "start='stationary' has no meaning for switch=(0, 0). Use start=0 or 1."
-            )
+        _check_regimes(self)
 
     @classmethod
     def fit(
         cls, log_returns: ArrayLike, rate: float = 0.002, start: int | Literal["stationary"] = 0
     ) -> RegimeSwitching:
-        "The maximum-likelihood market for a history of log returns, the calm regime first."
+        "The maximum-likelihood market for `log_returns`, with this `rate` and `start`."
         means, volatilities, switch = _fit_two_regimes(log_returns)
         return cls(tuple(means), tuple(volatilities), tuple(switch), rate, start)
 
@@ -187,14 +201,4 @@ class RegimeSwitching(_Lognormal):
         if (regimes := scenarios.regimes) is not None:
             refuse_where(regimes > 1, "regimes", regimes, "be 0 or 1", "Number the regimes from 0.")
             return np.stack([1.0 - regimes, regimes], axis=-1)
-        scores = (np.log(scenarios.growth().T)[..., None] - self.means) / self.spreads
-        log_density = -(scores**2) / 2 - np.log(self.spreads)
-        density_ratio = np.exp(np.clip(log_density[..., 1] - log_density[..., 0], -300, 300))
-        volatile = np.full_like(density_ratio, self.initial[1])
-        from_calm, from_volatile = self.transition[:, 1]
-        for t in range(scenarios.periods - 1):
-            weight = volatile[t] * density_ratio[t]
-            volatile[t + 1] = from_calm + (from_volatile - from_calm) * weight / (
-                weight + (1 - volatile[t])
-            )
-        return np.stack([1 - volatile.T, volatile.T], axis=-1)
+        return _filtered(self, scenarios)
