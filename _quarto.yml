@@ -23,20 +23,24 @@ website:
         contents:
           - guides/quick_start.ipynb
           - guides/own_rider.ipynb
-          - guides/own_simulator.ipynb
+          - guides/hedging.ipynb
+          - guides/book.ipynb
           - guides/scenario_file.ipynb
+          - guides/own_simulator.ipynb
           - guides/pricing.ipynb
           - guides/allocation.ipynb
-          - guides/workflow.ipynb
           - guides/command_line.ipynb
           - guides/clusters.ipynb
-          - guides/architecture.ipynb
       - section: Experiments
         contents:
+          - experiments/index.ipynb
           - experiments/choosing.ipynb
+          - experiments/no_grid.ipynb
+          - experiments/books.ipynb
+          - experiments/fair_fees.ipynb
+          - experiments/deltanet.ipynb
           - experiments/metamodels.ipynb
           - experiments/noise.ipynb
-          - experiments/deltanet.ipynb
           - experiments/errors.ipynb
           - experiments/audit.ipynb
           - experiments/levy_normal.ipynb
@@ -48,6 +52,7 @@ website:
       - section: Benchmarks
         contents:
           - experiments/speed_annuity.ipynb
+          - experiments/speed_book.ipynb
           - experiments/speed_scale.ipynb
           - experiments/speed_gpu.ipynb
           - experiments/speed_levy.ipynb
@@ -56,27 +61,63 @@ website:
       - section: Reference
         contents:
           - api/index.ipynb
+          - guides/glossary.ipynb
+          - guides/sources.ipynb
+          - guides/architecture.ipynb
           - api/risk.ipynb
-          - section: Simulation
+          - section: The hedged annuity
             contents:
               - api/simulation/hedging.ipynb
-              - api/simulation/valuation.ipynb
+              - api/simulation/hedge.ipynb
               - api/simulation/scenarios.ipynb
+              - api/simulation/valuation.ipynb
+              - api/simulation/breakdown.ipynb
+              - api/simulation/grid.ipynb
+          - section: Contracts and books
+            contents:
               - api/simulation/contracts/rider.ipynb
               - api/simulation/contracts/guarantees.ipynb
               - api/simulation/contracts/lapse.ipynb
+              - api/simulation/contracts/mortality.ipynb
+              - api/simulation/contracts/book.ipynb
+              - api/simulation/contracts/policies.ipynb
+              - api/simulation/contracts/policy.ipynb
+              - api/simulation/contracts/synthetic.ipynb
+              - api/simulation/contracts/rules.ipynb
+              - api/simulation/contracts/product.ipynb
+              - api/simulation/contracts/terms.ipynb
+          - section: Markets
+            contents:
               - api/simulation/markets/base.ipynb
               - api/simulation/markets/lognormal.ipynb
               - api/simulation/markets/levy.ipynb
               - api/simulation/markets/calibration.ipynb
-              - api/simulation/grid.ipynb
-              - api/simulation/ledger.ipynb
-              - api/simulation/states.ipynb
-              - api/simulation/inner.ipynb
-              - api/simulation/contracts/rules.ipynb
+              - api/simulation/markets/heston.ipynb
+              - api/simulation/markets/heston_prices.ipynb
+              - api/simulation/markets/rates.ipynb
+              - api/simulation/markets/economy.ipynb
+              - api/simulation/markets/academy.ipynb
+              - api/simulation/markets/academy_rates.ipynb
+              - api/simulation/markets/academy_funds.ipynb
+              - api/simulation/markets/compounding.ipynb
+              - api/simulation/markets/drivers.ipynb
+              - api/simulation/markets/shocks.ipynb
               - api/simulation/markets/draws.ipynb
+              - api/simulation/markets/evenly.ipynb
+          - section: The engines
+            contents:
+              - api/simulation/plain.ipynb
+              - api/simulation/ledger.ipynb
+              - api/simulation/inner.ipynb
+              - api/simulation/moving.ipynb
+              - api/simulation/backdrop.ipynb
+              - api/simulation/walk.ipynb
+              - api/simulation/sampling.ipynb
+              - api/simulation/pooling.ipynb
+              - api/simulation/states.ipynb
               - api/simulation/cuda.ipynb
               - api/simulation/cuda_source.ipynb
+              - api/simulation/cuda_pairs.ipynb
           - section: The compiler
             contents:
               - api/compiler/tracing.ipynb
@@ -88,6 +129,7 @@ website:
               - api/compiler/lowering.ipynb
               - api/compiler/llvm.ipynb
               - api/compiler/kernels.ipynb
+              - api/compiler/lanes.ipynb
               - api/compiler/machine.ipynb
               - api/compiler/cuda.ipynb
           - section: Metamodels
@@ -115,12 +157,21 @@ website:
               - api/estimators/executors.ipynb
               - api/estimators/checkpoints.ipynb
               - api/estimators/probe.ipynb
+          - section: Reports
+            contents:
+              - api/reports/study.ipynb
+              - api/reports/tails.ipynb
+              - api/reports/tables.ipynb
+              - api/reports/figures.ipynb
+              - api/reports/page.ipynb
           - section: Lévy processes
             contents:
               - api/levy/models.ipynb
               - api/levy/process.ipynb
               - api/levy/pricing.ipynb
               - api/levy/payoffs.ipynb
+              - api/levy/volatility.ipynb
+              - api/levy/calibration.ipynb
               - api/levy/mixture.ipynb
               - api/levy/network.ipynb
               - api/levy/inverse.ipynb
@@ -128,6 +179,13 @@ website:
               - api/levy/tables.ipynb
               - api/levy/neurons.ipynb
               - api/levy/montecarlo.ipynb
+              - api/levy/claims.ipynb
+              - api/levy/european.ipynb
+              - api/levy/extremes.ipynb
+              - api/levy/likelihood.ipynb
+              - api/levy/search.ipynb
+              - api/levy/simulated.ipynb
+              - api/levy/walks.ipynb
           - section: Shortfall risk
             contents:
               - api/msrm/allocation.ipynb
@@ -150,6 +208,8 @@ website:
               - api/files/tables.ipynb
               - api/files/scenarios.ipynb
               - api/files/history.ipynb
+              - api/files/policies.ipynb
+              - api/files/mortality.ipynb
               - api/files/shapes.ipynb
               - api/files/columns.ipynb
               - api/files/dates.ipynb
@@ -159,15 +219,27 @@ website:
               - api/files/text.ipynb
               - api/files/layout.ipynb
               - api/files/cells.ipynb
+              - api/files/folders.ipynb
+              - api/files/funds.ipynb
+              - api/files/large.ipynb
+              - api/files/plausible.ipynb
+              - api/files/soa.ipynb
+              - api/files/terms.ipynb
           - section: Command line
             contents:
               - api/cli/commands.ipynb
               - api/cli/annuity.ipynb
+              - api/cli/book.ipynb
               - api/cli/allocate.ipynb
               - api/cli/options.ipynb
               - api/cli/inputs.ipynb
               - api/cli/messages.ipynb
               - api/cli/outputs.ipynb
+              - api/cli/example.ipynb
+              - api/cli/markets.ipynb
+              - api/cli/policies.ipynb
+              - api/cli/running.ipynb
+              - api/cli/scenarios.ipynb
           - section: Shared parts
             contents:
               - api/core/checks.ipynb

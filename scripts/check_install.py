@@ -1,4 +1,4 @@
-"""Build the sdist and the wheel, install into a new environment, and run the main job there.
+"""Build the sdist and the wheel, install into a new environment, and run two jobs there.
 
 With the argument `git`, install the last commit from this clone's git URL instead.
 """
@@ -42,6 +42,9 @@ def main() -> None:
         result = json.loads((folder / "results" / "annuity.json").read_text())["result"]
         if abs(result["cvar"] - result["grid"]["cvar"]) > result["cvar_stderr"]:
             sys.exit("The installed package's CVaR is over a standard error from the grid's.")
+        run(programs / "nested-risk", "book", "--example", "--seed", "1", "--out", "book")
+        if not list((folder / "book").glob("*.html")):
+            sys.exit("The example book left no report.")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nested_risk.simulation import Rider
+from nested_risk.simulation import (
+    BlackScholes,
+    Book,
+    DynamicLapse,
+    Economy,
+    Hedge,
+    HedgedAnnuity,
+    Heston,
+    HullWhite,
+    MortalityTable,
+    Rider,
+    synthetic_policies,
+)
 
 
 @dataclass(frozen=True)
@@ -94,3 +106,16 @@ def plain_flows(rider, growth, rate, state=None, first=0):
         state, cash = rider.step(state, {k: x[t] for k, x in schedule.items()} | market)
         flows.append(cash + 0 * factor)
     return states, np.array(flows)
+
+
+ECONOMY = Economy(
+    {"US": Heston(0.04, 1.5, 0.04, 0.5, -0.7), "SMALL": BlackScholes()}, HullWhite(0.03, 0.1, 0.01)
+)
+
+
+def small_book():
+    """Every kind of policy over a year, on two indices, hedged in delta and rho."""
+    policies = synthetic_policies(300, seed=1, indices=["US", "SMALL"])
+    policies["months_left"] = policies["months_left"] // 30 + 1
+    book = Book(policies, MortalityTable.makeham(), DynamicLapse.annual([0.02, 0.06]))
+    return HedgedAnnuity(book, ECONOMY, "cpu", hedge=Hedge(rho=True))

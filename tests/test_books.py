@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from closed_forms import black_put, loading, maturity_book_deltas
-from riders import Ratchet
+from riders import Ratchet, small_book
 from scipy import stats
 
 from nested_risk import AccuracyWarning
-from nested_risk.estimators import single_stage, standard, two_stage
+from nested_risk.estimators import single_stage, two_stage
 from nested_risk.levy import NIG
 from nested_risk.metamodels import MLR, DeltaNet
 from nested_risk.simulation import (
@@ -76,6 +76,39 @@ def test_each_policy_follows_the_rules():
     gaps = problem.loss_parts(scenarios) - flows @ np.exp(-0.002 * np.arange(1, 361))
     assert np.abs(gaps / scale).to_numpy().max() < 1e-4
     assert problem.cash_flows(scenarios) == pytest.approx(flows.sum(axis=1), abs=1e-6 * scale.sum())
+
+
+def test_two_policies_against_an_independent_implementation():
+    returns = """
+    966 -872 317 -77 -31 64 -658 57 -196 1479 240 9 37 -117 -272 -6 343 55 533 70 -190 418 18
+    -402 -273 16 574 -308 -297 201 -555 -317 153 32 -163 68 -1331 209 -584 -867 -89 80 -378 -631
+    -190 -221 362 99 -122 245 -282 -570 34 33 -286 -513 -108 -1198 76 -3 -856 -175 -586 103
+    -1014 -566 84 263 -1063 -399 151 -224 656 -456 162 -399
+    """
+    policies = pd.DataFrame(
+        {
+            "age": [65.2, 72.2],
+            "months_in_force": [64, 19],
+            "months_left": [76, 58],
+            "account": [391882.0, 45068.0],
+            "base": [345670.0, 0.0],
+            "death_benefit": [345670.0, 49204.0],
+            "withdrawal_rate": [0.0, 0.0],
+            "first_withdrawal": [30, 24],
+            "withdrawal_every": [12, 12],
+            "maturity_benefit": [True, False],
+            "rollup_rate": [0.03, 0.03],
+            "rollup_months": [43, 42],
+            "ratchet": [True, False],
+            "fee": [0.02, 0.02],
+            "fee_income": [0.005, 0.005],
+            "rider_fee": [0.003, 0.003],
+        }
+    )
+    problem = HedgedAnnuity(Book(policies.assign(segment=["A", "B"]), MAKEHAM, LAPSE), MARKET)
+    prices = np.cumprod(np.r_[1, 1 + np.array(returns.split(), float) / 1e4])
+    gaps = problem.loss_parts([prices]).to_numpy()[0] - [202657.0162, -673.3309]
+    assert np.all(np.abs(gaps) < 1e-4 * policies["account"])
 
 
 def test_flows_add_up_and_a_count_is_that_many_policies():
@@ -243,10 +276,7 @@ def test_deltanet_learns_a_book_of_maturity_guarantees():
 
 @pytest.fixture(scope="module")
 def small():
-    policies = synthetic_policies(300, seed=1, indices=["US", "SMALL"])
-    policies["months_left"] = policies["months_left"] // 30 + 1
-    market = Economy({"US": HESTON, "SMALL": MARKET}, RATES)
-    return HedgedAnnuity(Book(policies, MAKEHAM, LAPSE), market, "cpu", hedge=Hedge(rho=True))
+    return small_book()
 
 
 @pytest.mark.slow
@@ -266,16 +296,6 @@ def test_executors_and_checkpoints_serve_a_book(small, tmp_path):
     changed = replace(small.contract, policies=small.contract.policies.assign(rider_fee=0.0))
     with pytest.raises(ValueError, match="rider_fee"):
         run(replace(small, contract=changed), checkpoint=tmp_path)
-
-
-@pytest.mark.filterwarnings("ignore::nested_risk.AccuracyWarning")
-def test_the_gpu_kernel_gives_the_processors_numbers(host, small):
-    scenarios = small.scenarios(20, seed=1)
-    found, expected = (
-        standard(p, scenarios, 40, seed=2) for p in (replace(small, device="cuda"), small)
-    )
-    assert found.device == "cuda" and {name for name, _ in host.launches} == {"pairs"}
-    assert found.losses == pytest.approx(expected.losses, abs=1e-3 * expected.losses.std())
 
 
 def test_the_trace_and_the_run_off_agree_with_the_losses(small):

@@ -8,9 +8,10 @@ import weakref
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
-from riders import Everything
+from riders import Everything, small_book
 
 from nested_risk._compiler import kernels, machine
+from nested_risk._compiler import lanes as lanes_of
 from nested_risk._compiler.cuda import cuda_step
 from nested_risk._compiler.kernels import Follow, Total
 from nested_risk._compiler.recurrence import Recurrence
@@ -137,10 +138,15 @@ def test_exp_and_log_over_their_whole_range(processor, dtype):
 
 
 @pytest.mark.parametrize(
-    "rider", [GMWB(30, withdrawal=0.03, lapse=DynamicLapse(0.02)), Everything()]
+    "problem",
+    [
+        HedgedAnnuity(GMWB(30, withdrawal=0.03, lapse=DynamicLapse(0.02)), device="cpu"),
+        HedgedAnnuity(Everything(), device="cpu"),
+        small_book(),
+    ],
+    ids=["gmwb", "everything", "book"],
 )
-def test_every_processor_gives_the_same_losses(processor, rider, monkeypatch):
-    problem = HedgedAnnuity(rider, device="cpu")
+def test_every_processor_gives_the_same_losses(processor, problem, monkeypatch):
     scenarios = problem.scenarios(21, seed=1)
     found = problem.losses(scenarios, 37, seed=2)
     monkeypatch.undo()
@@ -163,7 +169,10 @@ def test_arm_gets_vector_code(triple):
     follow = Follow(step, [GROWTH], 8)
     layouts = [kernels._Rows("float", False, False)]
     layouts += [kernels._Rows("double", True, False)] * (len(step.state) + 1)
+    walk = small_book()._moving(curve=True)._walk
     for source, lanes in [
+        (lanes_of._pairs_source(arm, walk.total.listing, np.float32), "4s"),
+        (lanes_of._pool_source(arm, walk.total.listing), "4s"),
         (kernels._total_source(arm, Total(step, [GROWTH], np.ones(8)).listing), "4s"),
         (kernels._follow_source(arm, follow.listing, np.float64, tuple(layouts)), "2d"),
     ]:

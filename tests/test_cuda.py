@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 from host_cupy import REQUIRED, HostCupy
-from riders import OWN_RIDERS
+from riders import ECONOMY, OWN_RIDERS, small_book
 from scipy import stats
 
 from nested_risk._compiler.cuda import cuda_step
@@ -16,6 +16,8 @@ from nested_risk.simulation import (
     GMWB,
     BlackScholes,
     DynamicLapse,
+    Economy,
+    Hedge,
     HedgedAnnuity,
     LevyMarket,
     RegimeSwitching,
@@ -24,6 +26,7 @@ from nested_risk.simulation import (
     cuda,
 )
 from nested_risk.simulation.contracts.rules import GROWTH, Rules
+from nested_risk.simulation.cuda_pairs import pairs_source
 from nested_risk.simulation.cuda_source import LEVY_TABLE, LOGNORMAL_TABLE, PHILOX, WALK
 from nested_risk.simulation.inner import SlopeStep
 from nested_risk.simulation.markets.lognormal import WORDS, growth_step
@@ -92,6 +95,21 @@ def test_walk_equals_the_cpu_kernel_on_the_same_paths(backend, contract, n_inner
     scenarios = problem.scenarios(1 if n_inner == 1 else 10, seed=1)
     expected = replace(problem, device="cpu").deltas(scenarios, n_inner, seed=2)
     assert problem.deltas(scenarios, n_inner, seed=2) == pytest.approx(expected, abs=2e-6)
+
+
+ONE_INDEX = Economy({"US": ECONOMY.indices["US"]}, ECONOMY.rates)
+MOVING = {
+    name: HedgedAnnuity(RIDERS[name], ONE_INDEX, "cpu", hedge=Hedge(rho=True))
+    for name in ["dynamic", "gmmb", *OWN_RIDERS]
+} | {"book": small_book()}
+
+
+@pytest.mark.parametrize("name", MOVING)
+def test_moving_markets_give_the_processors_numbers(backend, name):
+    scenarios = MOVING[name].scenarios(10, seed=1)
+    expected = MOVING[name].deltas(scenarios, 40, seed=2)
+    found = replace(MOVING[name], device="cuda").deltas(scenarios, 40, seed=2)
+    assert np.all(np.abs(found - expected) <= 1e-3 * np.abs(expected).max(axis=(0, 1)))
 
 
 @pytest.mark.parametrize("market", MARKETS)
@@ -212,6 +230,9 @@ SOURCES = {
     name: cuda_step(SlopeStep.of(Rules.of(rider, 0.002)).step, [GROWTH], rider.periods)[0] + WALK
     for name, rider in RIDERS.items()
 }
+for name in ("dynamic", "book"):
+    walk = MOVING[name]._moving(curve=True)._walk
+    SOURCES[f"moving {name}"] = pairs_source(walk.step, walk.streams, walk.periods)[0]
 SOURCES["levy"] = PHILOX + LEVY_TABLE
 for name in ("black-scholes", "regimes"):
     step = cuda_step(growth_step(MARKETS[name].growth_law), WORDS, 1)[0]
