@@ -242,6 +242,8 @@ def test_the_example_runs_on_workers_and_writes_policies_that_load(run):
         ("book plain.csv --example", "Leave out either"),
         ("book absent.csv", "absent.csv: No such file"),
         ("book policies.csv", "--column-map Policy="),
+        ("book plain.csv --column-map account=AV", "--column-map['account'] must be one of"),
+        ("book plain.csv --mortality makeham --base-year 2020", "Give --valuation-date"),
         ("book results/book.csv", "would overwrite"),
         ("book plain.csv --scenario-file . --out .", "folder of the scenarios"),
         ("book --config basis.toml --mortality M=men.csv", "--mortality must have one value"),

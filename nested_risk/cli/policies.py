@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.checks import as_choice
 from .example import example_policies
-from .messages import reworded
+from .messages import reworded, with_flags
 from .options import BY_SEX, FILE_OPTIONS, flags_of, in_section, pick
 
 if TYPE_CHECKING:
@@ -108,8 +109,13 @@ def _policies(settings: Mapping[str, Any], log: Callable[[str], object]) -> pd.D
         raise ValueError("no policies were given. Run nested-risk book POLICIES, or add --example.")
     mapped = given.pop("column_map", {})
     columns = {name: None if ours in ("", "None", False) else ours for name, ours in mapped.items()}
-    with reworded({"columns": "--column-map"}):
+    try:
         return read_policies(settings["policies"], columns=columns, **given, log=log)
+    except ValueError as error:
+        text = re.sub(
+            r"\bcolumns(?=\[| maps| must)|(?<=None in )columns", "--column-map", str(error)
+        )
+        raise ValueError(with_flags(text, {"columns": "--column-map"})) from None
 
 # %% ../../nbs/api/cli/policies.ipynb #c305961b
 _KEYWORDS = {f"mortality_{name}": name for name in ("column", "table", "per")}
@@ -125,6 +131,8 @@ def _table(settings: Mapping[str, Any], log: Callable[[str], object]) -> Mortali
     if "base_year" in given and "valuation_date" in settings:
         tomorrow = as_today(settings["valuation_date"]) + datetime.timedelta(days=1)
         given.setdefault("valuation_year", tomorrow.year)
+    if "base_year" in given and "valuation_year" not in given:
+        raise ValueError("base_year needs today's year. Give --valuation-date or --valuation-year.")
     if isinstance(scale := given.get("improvement"), str):
         given["improvement"] = read_improvement(scale, log=log)
     if settings["mortality"] == "makeham":
