@@ -149,8 +149,8 @@ def _fitted(
             f"--period is {period:g} years, but the history is fitted {spacing}. Leave it out, "
             "and give the period with --history-spacing."
         )
-    process = getattr(levy, _PROCESSES[name]).fit(read_returns(settings, log), period)
-    return call(LevyMarket, what, given | {"period": period}, _FLAGS, process)
+    returns, process = read_returns(settings, log), getattr(levy, _PROCESSES[name])
+    return call(LevyMarket.fit, what, given | {"period": period}, _FLAGS, returns, process)
 
 # %% ../../nbs/api/cli/markets.ipynb #b915cf46
 def _indices(settings: Mapping[str, Any], log: Callable[[str], object]) -> dict[str, Any]:

@@ -80,8 +80,9 @@ def _section(heading: str, *content: str) -> str:
     return "\n".join(["<section>", _tag("h2", heading), *parts, "</section>"])
 
 
-def _folded(label: str, table: Summary) -> str:
-    return f"<details>{_tag('summary', label)}{table._repr_html_()}</details>"
+def _folded(label: str, *shown: Summary) -> str:
+    markup = "".join(table._repr_html_() for table in shown)
+    return f"<details>{_tag('summary', label)}{markup}</details>"
 
 
 def _listed(terms: Mapping[str, str], notes: Sequence[str]) -> str:
@@ -106,16 +107,19 @@ def _scenario(study: BookStudy, row: int) -> str:
         f"of {len(study.hedged):,}. With no hedge it loses {study.unhedged[row]:,.0f}. Scenarios "
         "are numbered from 0."
     )
+    by_month = months.rename_axis("month")
+    note = "Amounts are those at the start of the month. Cash is claims less fees at its end."
+    first = tables.of_frame("The market and the policies", by_month.loc[:, :"cash"], note)
     note = (
-        "Levels, amounts and units held are those at the start of the month. Cash is claims less "
-        "fees at its end. Hedge and costs are discounted outgo. Accumulated is the running sum of "
-        "all discounted outgo, and unhedged that of the cash alone."
+        "Units are those held during the month. Hedge and costs are discounted outgo. Accumulated "
+        "is the running sum of all discounted outgo, and unhedged that of the cash alone."
     )
-    table = tables.of_frame(f"Scenario {row}", months.rename_axis("month"), note)
+    second = tables.of_frame("The hedge and the outgo", by_month.loc[:, "discount":], note)
     picture = _picture(figures.trace(months), "Amounts in force and outgo along one scenario")
-    return _section(f"Scenario {row}", _tag("p", text), picture, _folded("Month by month", table))
+    folded = _folded("Month by month", first, second)
+    return _section(f"Scenario {row}", _tag("p", text), picture, folded)
 
-
+# %% ../../nbs/api/reports/page.ipynb #e877fdb6
 def as_page(study: BookStudy, title: str, row: int, notes: Sequence[str]) -> str:
     "The report of `study`, tracing the scenario in `row`."
     book: Any = study.problem.contract
