@@ -160,6 +160,15 @@ def test_thirty_year_heston_prices_against_quadrature(model):
     assert model.price(Call(strikes), 1, 30, 0).value == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.parametrize(("correlation", "t"), [(1, 0.005), (1, 0.3), (-1, 18)])
+def test_heston_with_perfect_correlation_is_the_limit(correlation, t):
+    edge, near = (
+        Heston(0.08, 0.24, 0.04, 2.5, rho).price(Call(STRIKES), maturity=t).value
+        for rho in (correlation, correlation * (1 - 1e-9))
+    )
+    assert edge == pytest.approx(near, abs=1e-5)
+
+
 def test_heston_without_noise_is_black_scholes_and_simulates_other_payoffs():
     total = 0.04 * 2 + (0.09 - 0.04) * -np.expm1(-3) / 1.5
     found = Heston(0.09, 1.5, 0.04, 0, -0.5).price(Put(STRIKES), maturity=2, rate=0.05)

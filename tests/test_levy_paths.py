@@ -34,6 +34,11 @@ ALWAYS = "continuous"
 HEAVY = Kou(0.2, 0.2, 0.5, 1.9, 2)
 
 
+class Halved(LookbackPut):
+    def __call__(self, paths):
+        return super().__call__(paths) / 2
+
+
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
@@ -171,14 +176,9 @@ def test_knock_in_and_knock_out_sum_to_the_plain_option():
 
 
 def test_a_subclass_keeps_its_own_payment():
-    class Doubled(Asian):
-        def __call__(self, paths):
-            return 2 * super().__call__(paths)
-
-    one, two = (
-        price(k(Put(100), 3), Brownian(0.2), n_paths=50_000, seed=1) for k in (Asian, Doubled)
-    )
-    assert two.value == pytest.approx(2 * one.value, abs=4 * 2**0.5 * two.stderr)
+    terms = {"process": Brownian(0.2), "n_paths": 50_000, "seed": 1}
+    whole, half = price(LookbackPut(3), **terms), price(Halved(3), **terms)
+    assert whole.value == pytest.approx(2 * half.value, abs=4 * 2**0.5 * whole.stderr)
 
 
 @pytest.mark.parametrize(
@@ -241,6 +241,7 @@ def test_the_default_method_is_right_for_variance_gamma_over_days():
         (lambda: price(LookbackPut(ALWAYS), Brownian(0.2), steps=4), "steps"),
         (lambda: price(LookbackPut(ALWAYS), Brownian(0.2), neurons=4), "takes no neurons"),
         (lambda: price(LookbackPut(4), Brownian(0.2), steps=64), "steps is only for"),
+        (lambda: price(Halved(ALWAYS), Brownian(0.2)), "needs whole paths"),
         (lambda: price(Call(100), Brownian(0.2), base="cauchy"), "base"),
     ],
 )

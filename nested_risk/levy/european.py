@@ -49,11 +49,32 @@ def _fourier_sums(terms: Array, angles: Array) -> tuple[Array, Array, Array]:
             cos[m], sin[m] = x * turn_cos[m] - y * turn_sin[m], y * turn_cos[m] + x * turn_sin[m]
     return first, second, third
 
-# %% ../../nbs/api/levy/european.ipynb #fb3be349
+# %% ../../nbs/api/levy/european.ipynb #1562d81f
 _FRACTIONS = np.append([0.99, 0.9], 0.75 * 0.8 ** np.arange(32))  # Of the way to the last moment
 _FREQUENCIES = 5 * 1.15 ** np.arange(52)  # Times the spread
+_PROBES = 1j * np.append(0, _FREQUENCIES)
 
 
+@compiled()
+def _grid(
+    heights: Array, powers: Array, logs: Array, a: float, x: Array, spread: float
+) -> tuple[float, float]:
+    "The period L and the number of terms, from log |M| at the probes and log M at `powers`."
+    above, below, last = math.inf, math.inf, len(_FREQUENCIES)
+    lowest, highest = x.min(), x.max()
+    for n in range(len(powers)):
+        gap, excess = powers[n] - a, 32 + logs[n] - heights[0]
+        if gap > 0 and powers[n] >= 1:
+            above = min(above, excess / gap - lowest)
+        elif gap < 0 and powers[n] <= 0:
+            below = min(below, highest - excess / gap)
+    while last and not heights[last] - heights[0] > math.log(1e-11 / _FREQUENCIES[last - 1]):
+        last -= 1
+    period = max(above, below, spread)
+    reach = _FREQUENCIES[last] / spread if last < len(_FREQUENCIES) else math.inf
+    return period, reach * period / (2 * math.pi)
+
+# %% ../../nbs/api/levy/european.ipynb #fb3be349
 class _Law:
     "X at one maturity. `shift` is what must be taken from it for exp(X) to have mean 1."
 
@@ -77,18 +98,11 @@ class _Law:
 
     def integrals(self, a: float, x: Array) -> tuple[Array, float]:
         "The three integrals along Re z = `a` without their factor exp(k), and the period L."
-        heights = self.log_moments(a + np.append(0, _FREQUENCIES * (1j / self.spread))).real
-        peak, gaps = heights[0], self.powers - a
-        alive = np.flatnonzero(heights[1:] - peak > np.log(1e-11 / _FREQUENCIES))
-        last = alive[-1] + 1 if len(alive) else 0
-        excess = 32 + self.logs - peak - gaps * np.where(gaps > 0, x.min(), x.max())
-        above, below = (gaps > 0) & (self.powers >= 1), (gaps < 0) & (self.powers <= 0)
-        period = max(
-            (excess[above] / gaps[above]).min(initial=np.inf),
-            (excess[below] / -gaps[below]).min(initial=np.inf),
-            self.spread,
+        heights = self.log_moments(a + _PROBES / self.spread).real.copy()
+        peak, (period, count) = (
+            heights[0],
+            _grid(heights, self.powers, self.logs, a, x, self.spread),
         )
-        count = np.append(_FREQUENCIES, np.inf)[last] / self.spread * period / (2 * math.pi)
         if count > 4096:
             clearance = min(abs(a), abs(a - 1), 1 / self.spread)
             line = Contour(lambda xi: -self.log_moments(1j * xi), -a, clearance, _kernels)

@@ -34,7 +34,8 @@ def _panels(
     with np.errstate(all="ignore"):  # Far out a user's formula may overflow, where it is not needed
         heights = exponent(edges + 1j * rho).real
     peak = heights[0]
-    edges = edges[: np.flatnonzero(heights - peak < 36)[-1] + 3]
+    alive = np.flatnonzero(heights - peak < 36)  # What revives after ten doublings is rounding
+    edges = edges[: alive[np.diff(alive, append=np.inf) > 10][0] + 3]
     lows, highs, done, spent = edges[:-1], edges[1:], [], 0
     while len(lows):
         centre, half = (lows + highs) / 2, (highs - lows) / 2

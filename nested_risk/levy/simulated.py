@@ -87,6 +87,15 @@ def _on_dates(
 _EXTRAPOLATED, _CRUDER = np.array([1, -20, 64]) / 45, np.array([0, -1, 4]) / 3
 
 
+def _reads_highest(payoff: Any) -> bool:
+    if not has_shortcut(payoff, "settle", "__call__"):
+        raise TypeError(
+            f"{type(payoff).__name__} has its own __call__, which needs whole paths, but "
+            "dates='continuous' gives none. Give a number of dates."
+        )
+    return isinstance(payoff, LookbackPut) or getattr(payoff, "upper", None) is not None
+
+
 def _continuously(
     highest: bool,
     process: LevyProcess,
@@ -202,8 +211,9 @@ def simulate(
     in_shares = is_bounded_in_shares(payoff) and is_heavy(process, maturity)
     drawn = dual(process) if in_shares else process
     if getattr(payoff, "dates", None) == "continuous":
-        highest = isinstance(payoff, LookbackPut) or getattr(payoff, "upper", None) is not None
-        plan = _continuously(highest != in_shares, drawn, maturity, n_paths, **options)
+        plan = _continuously(
+            _reads_highest(payoff) != in_shares, drawn, maturity, n_paths, **options
+        )
     else:
         plan = _on_dates(payoff, drawn, maturity, n_paths, method, **options)
     spread = math.sqrt(process.cumulants(maturity)[1])
