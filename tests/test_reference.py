@@ -11,12 +11,13 @@ from stage_pages import stage
 
 NOTEBOOKS = Path(__file__).parent.parent / "nbs"
 DESCRIBED = (
+    "levy",
     "files",
     "msrm",
     "reports",
     "risk",
 )
-SHORT = ("api/cli", "api/reports", "api/files", "api/msrm", "api/core", "guides")
+SHORT = ("api/levy", "api/cli", "api/reports", "api/files", "api/msrm", "api/core", "guides")
 
 
 @pytest.mark.parametrize("part", DESCRIBED)

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from scipy.special import expit, logit
 
 from .._core.checks import Array

@@ -49,7 +49,7 @@ class _Remembered:
             self.x, self.u = np.insert(self.x, places, new), np.insert(self.u, places, values)
         return self.u[np.searchsorted(self.x, x)]
 
-# %% ../../nbs/api/levy/tables.ipynb #41f06f64
+# %% ../../nbs/api/levy/tables.ipynb #162958a6
 class Table(NamedTuple):
     "A law at rising nodes `x`, the exact values between them, and the interpolation's error."
 
@@ -59,7 +59,7 @@ class Table(NamedTuple):
     probe_u: Array
     error: float
 
-
+# %% ../../nbs/api/levy/tables.ipynb #41f06f64
 def tabulate(
     source: Any,  # A process, a frozen distribution or a CDF
     t: float,  # The time, for a process

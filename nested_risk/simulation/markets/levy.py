@@ -23,6 +23,14 @@ from .base import RATE, Market
 __all__ = ['LevyMarket']
 
 # %% ../../../nbs/api/simulation/markets/levy.ipynb #ee5ef7aa
+def _warn_of_infinite_variance(process: LevyProcess) -> None:
+    if math.isinf(process.log_moment(2)):
+        warn(
+            f"Under {process} the index has infinite variance, so simulated losses have no "
+            "reliable error. Choose a lighter right tail."
+        )
+
+
 def _fitted(process: object, log_returns: ArrayLike, period: float) -> LevyProcess:
     if isinstance(process, LevyProcess):
         return process.fit(log_returns, period, start=process)
@@ -46,11 +54,7 @@ class LevyMarket(Market):
             )
         check_field(self, "rate", **RATE)
         check_field(self, "period", above=0, hint="Give it in years: 1 / 12 is a month.")
-        if math.isinf(self._risk_neutral.log_moment(2)):
-            warn(
-                f"Under {self.process} the index has infinite variance, so simulated losses have "
-                "no reliable error. Choose a lighter right tail."
-            )
+        _warn_of_infinite_variance(self._risk_neutral)
         self._sampler.ppf(0.5)  # Fitted once, here, rather than by every worker
 
     @classmethod
