@@ -4,6 +4,7 @@ import pickle
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from closed_forms import black_put, forward_variance, loading
 from scipy import stats
@@ -248,6 +249,7 @@ THREE = dict.fromkeys("ABC", BlackScholes())
         (lambda: Economy(TWO.indices, correlation=[[0.5, 0], [0, 1]]), "diagonal"),
         (lambda: Economy({"US": HESTON}, RATES, [[1, 0.8], [0.8, 1]]), "squares"),
         (lambda: Economy({"B": BondFund(5)}, RATES, [[1, -0.9], [-0.9, 1]]), "no normal shock"),
+        (lambda: Economy(TWO.indices, None, pd.DataFrame(np.eye(2), [*"BA"], [*"BA"])), "order"),
         (lambda: Economy({"B": BondFund(5)}), "needs rates"),
         (lambda: Economy({"A": BlackScholes(), "B": BlackScholes(rate=0)}), "different rates"),
         (lambda: Economy({"US": replace(HESTON, period=0.25)}), "steps monthly"),

@@ -41,6 +41,13 @@ def as_correlation(
     if correlation is None:
         return np.eye(len(drivers) + rates)
     given = as_array("correlation", correlation)
+    for labels in [*getattr(correlation, "axes", ())]:  # Of a DataFrame
+        named = [name for name in drivers if name in labels]
+        if [*labels][: len(named)] != named:
+            raise ValueError(
+                f"correlation is labelled {[*labels]}, and the indices are {[*drivers]}. Put its "
+                "rows and columns in the order of the indices, with the short rate last."
+            )
     matrix = _full(given, drivers, rates)
     refuse_where(abs(given) > 1 + 1e-9, "correlation", given, "lie between -1 and 1", "60% is 0.6.")
     refuse_where(abs(given - given.T) > 1e-9, "correlation", given, "be symmetric")
