@@ -45,6 +45,7 @@ website:
           - experiments/audit.ipynb
           - experiments/levy_normal.ipynb
           - experiments/levy_samplers.ipynb
+          - experiments/levy_continuous.ipynb
           - experiments/shortfall_gaussian.ipynb
           - experiments/shortfall_poisson.ipynb
           - experiments/shortfall_intervals.ipynb

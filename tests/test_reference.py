@@ -10,32 +10,22 @@ from reference import Entries
 from stage_pages import stage
 
 NOTEBOOKS = Path(__file__).parent.parent / "nbs"
-DESCRIBED = (
-    "levy",
-    "files",
-    "msrm",
-    "reports",
-    "risk",
-)
-SHORT = ("api/levy", "api/cli", "api/reports", "api/files", "api/msrm", "api/core", "guides")
 
 
-@pytest.mark.parametrize("part", DESCRIBED)
-def test_every_public_parameter_is_described(part):
+def test_every_public_parameter_is_described():
     """`python scripts/parameters.py` lists what is missing."""
-    items = {n: item for n, item in parameters.public_names().items() if f".{part}." in n}
+    items = parameters.public_names()
     assert items
     assert {n: names for n, item in items.items() if (names := parameters.undescribed(item))} == {}
 
 
-@pytest.mark.parametrize("part", SHORT)
-def test_no_cell_is_over_sixty_lines(part):
+def test_no_cell_is_over_sixty_lines():
     longest = {
-        path.name: max(
+        str(path.relative_to(NOTEBOOKS)): max(
             len(cell["source"]) if cell["cell_type"] == "code" else 0
             for cell in json.loads(path.read_text("utf-8"))["cells"]
         )
-        for path in NOTEBOOKS.glob(f"{part}/**/*.ipynb")
+        for path in NOTEBOOKS.glob("**/*.ipynb")
         if ".ipynb_checkpoints" not in path.parts
     }
     assert longest

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.checks import Array, as_array
+from ..._core.checks import Array
+from ...levy.likelihood import as_log_returns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,27 +32,6 @@ def us_monthly_returns() -> pd.Series:
         np.log1p((factors["Mkt-RF"] + factors["RF"]).to_numpy() / 100), months, name="log_return"
     )
 
-# %% ../../../nbs/api/simulation/markets/calibration.ipynb #c26829c4
-def _as_log_returns(log_returns: ArrayLike, at_least: int) -> Array:
-    sample = as_array("log_returns", log_returns)
-    sample = as_array("log_returns", sample.squeeze() if sample.ndim > 1 else sample, ndim=1)
-    span = f"they run from {sample.min():.4g} to {sample.max():.4g}"
-    if sample.min() > 0 and np.median(sample) > 0.2:
-        raise ValueError(
-            f"log_returns look like prices or growth factors: {span}. "
-            "Pass np.diff(np.log(prices)) or np.log(factors)."
-        )
-    if np.median(np.abs(sample)) > 0.4:
-        raise ValueError(
-            f"log_returns look like percentages: {span}. Pass np.log1p(returns / 100)."
-        )
-    if len(sample) < at_least or np.ptp(sample) == 0:
-        raise ValueError(
-            f"log_returns must hold at least {at_least} values that vary, got {len(sample)} and "
-            f"{span}. Pass a longer history."
-        )
-    return sample
-
 # %% ../../../nbs/api/simulation/markets/calibration.ipynb #346fce40
 # For standardised returns: P(0 to 0), P(1 to 0), the two means, the two variances.
 _STARTS = (
@@ -67,7 +47,7 @@ def _fit_two_regimes(log_returns: ArrayLike) -> tuple[Array, Array, Array]:
     "Means, volatilities and switch probabilities, the calm regime first."
     from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
-    sample = _as_log_returns(log_returns, at_least=24)
+    sample = as_log_returns(log_returns, at_least=24)
     centre, scale = sample.mean(), sample.std()
     model = MarkovRegression((sample - centre) / scale, k_regimes=2, switching_variance=True)
     peaks = []

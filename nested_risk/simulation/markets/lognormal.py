@@ -24,8 +24,9 @@ from nested_risk._core.checks import (
     refuse_where,
     set_field,
 )
+from ...levy.likelihood import as_log_returns
 from .base import PER_PERIOD, RATE, Market
-from .calibration import _as_log_returns, _fit_two_regimes
+from .calibration import _fit_two_regimes
 from .draws import as_normal, as_uniform, random_words
 from ..scenarios import Scenarios
 
@@ -102,7 +103,7 @@ class BlackScholes(_Lognormal):
     @classmethod
     def fit(cls, log_returns: ArrayLike, rate: float = 0.002) -> BlackScholes:
         "The maximum-likelihood market for `log_returns`, one a period, where cash earns `rate`."
-        sample = _as_log_returns(log_returns, at_least=2)
+        sample = as_log_returns(log_returns, at_least=2)
         return cls(sample.mean(), sample.std(), rate)
 
     @property
