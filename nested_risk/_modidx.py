@@ -565,6 +565,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                            'nested_risk/estimators/bias.py'),
                                              'nested_risk.estimators.bias.halves': ( 'api/estimators/bias.html#halves',
                                                                                      'nested_risk/estimators/bias.py'),
+                                             'nested_risk.estimators.bias.is_noisy': ( 'api/estimators/bias.html#is_noisy',
+                                                                                       'nested_risk/estimators/bias.py'),
                                              'nested_risk.estimators.bias.noise_warnings': ( 'api/estimators/bias.html#noise_warnings',
                                                                                              'nested_risk/estimators/bias.py'),
                                              'nested_risk.estimators.bias.padded': ( 'api/estimators/bias.html#padded',

@@ -29,27 +29,23 @@ def _pairs_source(processor: Processor, listing: Listing, dtype: type[np.floatin
     vector, half = f"<{JOB_PATHS} x {own}>", f"<{JOB_PAIRS} x {own}>"
     n_state, n_sums = len(listing.state), len(listing.outputs)
     twice = f"<{JOB_PATHS} x i32> <{', '.join(f'i32 {k // 2}' for k in range(JOB_PATHS))}>"
-    streams = [f.load("%streams", "ptr", k) for k in range(listing.streams)]
     tables = [f.load("%tables", "ptr", k) for k in range(listing.tables)]
 
     def job(number: str, _: list[str]) -> tuple[int, list[str]]:
-        first, last, pair, path = (
+        first, last, start, strip = (
             f.load(f.at("%jobs", "[4 x i64]", number), "i64", k) for k in range(4)
         )
-        initial = []
-        for k in range(n_state):
-            row = f.at("%starts", own, f(f"mul i64 %pairs, {k}"))
-            start = f(f"load {half}, ptr {f.at(row, own, pair)}, align 4")
-            initial.append(f(f"shufflevector {half} {start}, {half} poison, {twice}"))
+        row = f.at("%starts", f"[{n_state} x {half}]", start)
+        starts = [f(f"load {half}, ptr {f.at(row, half, k)}, align 4") for k in range(n_state)]
+        initial = [f(f"shufflevector {half} {x}, {half} poison, {twice}") for x in starts]
+        top = f(f"sub i64 {f(f'mul i64 {strip}, %rows')}, {first}")
 
         def period(t: str, carried: list[str]) -> tuple[int, list[str]]:
-            down = f(f"mul i64 {f(f'sub i64 {t}, {first}')}, %width")
-            here = [f.at(f.at(top, own, path), own, down) for top in streams]
-            for pointer in here:
-                f.prefetch(f.at(pointer, own, f("mul i64 %width, 3")))
+            here = f.at("%streams", f"[{listing.streams} x {vector}]", f(f"add i64 {top}, {t}"))
+            places = [f.at(here, vector, k) for k in range(listing.streams)]
             leaves = {
                 "state": carried[:n_state],
-                "stream": [f(f"load {vector}, ptr {pointer}, align 4") for pointer in here],
+                "stream": [f(f"load {vector}, ptr {place}, align 4") for place in places],
                 "column": known_columns(f, listing, own, JOB_PATHS, t),
                 "table": tables,
             }
@@ -65,21 +61,21 @@ def _pairs_source(processor: Processor, listing: Listing, dtype: type[np.floatin
 
     f.repeat(("0", "%count"), vector, [], job)
     return f.text(
-        "ptr %sums, ptr %jobs, i64 %count, ptr %starts, i64 %pairs, ptr %streams, i64 %width, "
+        "ptr %sums, ptr %jobs, i64 %count, ptr %starts, ptr %streams, i64 %rows, "
         "ptr %tables, ptr %known"
     )
 
 # %% ../../nbs/api/compiler/lanes.ipynb #0c66a236
 def check_jobs(jobs: Array, starts: Array, streams: Array, periods: int) -> None:
     "Refuse `jobs` that would read beyond the arrays."
-    first, last, pair, path = jobs.T
+    first, last, start, strip = jobs.T
     if (
         jobs.min() < 0
         or (last <= first).any()
         or last.max() > periods
         or (last - first).max() > streams.shape[1]
-        or pair.max() + JOB_PAIRS > starts.shape[1]
-        or path.max() + JOB_PATHS > streams.shape[2]
+        or start.max() >= len(starts)
+        or strip.max() >= len(streams)
     ):
         raise ValueError("The jobs reach beyond the arrays.")
 
@@ -100,9 +96,9 @@ class PairTotal:
 
     def __call__(
         self,
-        jobs: Array,  # A row each: first period, period after the last, first pair, first path
-        starts: Array,  # Of shape (state variable, pair)
-        streams: Array,  # Of shape (stream, period ahead, path)
+        jobs: Array,  # A row each: first period, period after the last, which start, which strip
+        starts: Array,  # Of shape (start, state variable, pair)
+        streams: Array,  # Of shape (strip, period ahead, stream, path)
         tables: Mapping[str, Array],
     ) -> Array:
         "The sums, of shape (job, output, path)."
@@ -112,8 +108,9 @@ class PairTotal:
             for array in (starts, streams, *map(tables.__getitem__, self.tables))
         )
         sums = np.empty((len(jobs), len(self.listing.outputs), JOB_PATHS), self.dtype)
-        read = starts, starts.shape[1], addresses([*streams]), streams.shape[2], addresses(flat)
-        self.code(sums, jobs, len(jobs), *read, self.known)
+        self.code(
+            sums, jobs, len(jobs), starts, streams, streams.shape[1], addresses(flat), self.known
+        )
         return sums
 
 # %% ../../nbs/api/compiler/lanes.ipynb #4720e01f

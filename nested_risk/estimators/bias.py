@@ -14,7 +14,7 @@ from .._core.checks import Array
 from ..risk import _normal_quantile, cvar, cvar_terms
 
 # %% auto #0
-__all__ = ['halves', 'pooled', 'padded', 'TailError', 'noise_warnings']
+__all__ = ['halves', 'pooled', 'padded', 'TailError', 'is_noisy', 'noise_warnings']
 
 # %% ../../nbs/api/estimators/bias.ipynb #9b7bca08
 def halves(n_inner: int, estimate_bias: bool = True) -> list[int]:
@@ -62,6 +62,11 @@ class TailError(NamedTuple):
         return cls(estimate, bias if len(counts) > 1 else None, stderr, arm, interval)
 
 # %% ../../nbs/api/estimators/bias.ipynb #5e14c65b
+def is_noisy(problem: object) -> bool:
+    "Whether `problem` says that its simulated losses are very noisy, as a book does."
+    return getattr(problem, "noisy", False) is True
+
+
 def noise_warnings(parts: Array, counts: list[int], predictions: Array) -> list[str]:
     "A warning if the losses `parts`, a column a half, are noisier than `predictions` are wrong."
     if len(counts) < 2:

@@ -14,6 +14,7 @@ from .._core.checks import Array, detached, has_shortcut, require_methods
 from .._core.description import Description
 from .._core.parallel import slices, take
 from .._core.streams import stream
+from .bias import is_noisy
 from .checkpoints import Checkpoint
 from .chunks import Runner, one_a_scenario
 
@@ -173,7 +174,7 @@ class Pilot(NamedTuple):
     losses: Array | None
     metamodel: Any
     warnings: list[str]
-    rows: Array | None = None  # The scenarios in the pilot, if it was given a size
+    rows: Array | None = None  # The scenarios in the pilot, if it has a size or is noisy
 
 # %% ../../nbs/api/estimators/pilot.ipynb #53fada6d
 class FirstStage:
@@ -213,7 +214,8 @@ class FirstStage:
             return self.reuse()
         learner, store, model, rows = self._learner, runner.checkpoint, self._model, self._rows
         chosen = np.sort(stream(runner.seed, "pilot rows").permutation(rows)[:size])
-        labels, losses = learner.simulate(runner, chosen, n_pilot, sparse=size is not None)
+        sparse = size is not None or is_noisy(self._problem)
+        labels, losses = learner.simulate(runner, chosen, n_pilot, sparse)
         if store and store.version > 1:
             _probe_learner(learner, store, chosen, labels, losses)
         predictions = store.load("predictions", rows) if store else None
@@ -230,7 +232,7 @@ class FirstStage:
             if store:
                 store.save("predictions", rows, predictions)
         return Pilot(
-            predictions, losses, model if trained else None, [], None if size is None else chosen
+            predictions, losses, model if trained else None, [], chosen if sparse else None
         )
 
 # %% ../../nbs/api/estimators/pilot.ipynb #50c07926

@@ -28,7 +28,7 @@ from .._core.limits import MOST_INNER_PATHS, MOST_SCENARIOS, MOST_WORK, require_
 from .._core.storage import PathLike, package_version
 from .._core.streams import Seed, as_seed
 from .audit import audited_rows, findings
-from .bias import TailError, halves, noise_warnings, pooled
+from .bias import TailError, halves, is_noisy, noise_warnings, pooled
 from .checkpoints import open_checkpoint, resumed_seed
 from .chunks import Runner
 from .executors import as_executor
@@ -215,7 +215,7 @@ def _stage_two(
         batch = next_batch(losses, *guides, scouts) if margin is None else 0
     warning = None if margin is None else edge_warning(losses, *guides, scouts)
     rows, warnings = ranking[: len(parts)], [warning] if warning else []
-    if getattr(runner.problem, "noisy", False) is True:
+    if is_noisy(runner.problem):
         warnings += noise_warnings(parts, counts, pilot.predictions[rows])
     return rows, parts, warnings
 

@@ -57,9 +57,9 @@ class RiskEstimate(_Record, Summarised):
     simulated: Array  # For each scenario, whether its loss was simulated rather than predicted
     tail: Array  # The row numbers of the scenarios that make up the CVaR, worst first
     predictions: Array | None = None  # The metamodel's loss for every scenario
-    pilot_losses: Array | None = None  # The noisy loss of each scenario in the pilot
+    pilot_losses: Array | None = None  # The pilot's noisy losses, if it simulated every date
     metamodel: Any = None  # The trained metamodel, if the procedure has one
-    pilot_rows: Array | None = None  # The pilot's row numbers; `None` without `pilot_size`
+    pilot_rows: Array | None = None  # The pilot's rows, with `pilot_size` or for a book
     audit: Audit | None = None  # The metamodel's measured error, if `audit` was asked for
 
     @property

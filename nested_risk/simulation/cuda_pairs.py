@@ -22,11 +22,10 @@ __all__ = ['PAIRS', 'pairs_source', 'CudaPairTotal']
 
 # %% ../../nbs/api/simulation/cuda_pairs.ipynb #bba60926
 PAIRS = r"""
-// A job is a first period, the period after its last, a first pair and a first path.
+// A job is a first period, the period after its last, a start and a strip.
 extern "C" __global__ void pairs(
-    float* sums, const int* jobs, int count, const float* starts, int n_pairs,
-    const float* streams, int rows, int width, const float* entries, const int* offsets,
-    const float* known
+    float* sums, const int* jobs, int count, const float* starts, const float* streams, int rows,
+    const float* entries, const int* offsets, const float* known
 ) {
     const int thread = blockIdx.x * blockDim.x + threadIdx.x, lane = thread % 16;
     if (thread / 16 >= count) return;
@@ -36,13 +35,14 @@ extern "C" __global__ void pairs(
     #pragma unroll
     for (int k = 0; k != TABLES; ++k) tables[k] = entries + offsets[k];
     #pragma unroll
-    for (int k = 0; k != STATES; ++k) state[k] = starts[(long long)k * n_pairs + job[2] + lane / 2];
+    for (int k = 0; k != STATES; ++k)
+        state[k] = starts[((long long)job[2] * STATES + k) * 8 + lane / 2];
     #pragma unroll
     for (int k = 0; k != OUTPUTS; ++k) total[k] = 0.0f;
-    const float* here = streams + job[3] + lane;
-    for (int t = job[0]; t < job[1]; ++t, here += width) {
+    const float* here = streams + (long long)job[3] * rows * STREAMS * 16 + lane;
+    for (int t = job[0]; t < job[1]; ++t, here += STREAMS * 16) {
         #pragma unroll
-        for (int k = 0; k != STREAMS; ++k) stream[k] = here[(long long)k * rows * width];
+        for (int k = 0; k != STREAMS; ++k) stream[k] = here[16 * k];
         step(state, stream, known + t * COLUMNS, out, tables);
         #pragma unroll
         for (int k = 0; k != OUTPUTS; ++k) total[k] += out[k];
@@ -83,13 +83,12 @@ class CudaPairTotal:
         flat = [*(np.ravel(tables[name]) for name in self.tables), np.zeros(1, np.float32)]
         entries = _upload(np.concatenate(flat, dtype=np.float32))
         offsets = _upload(np.cumsum([0, *map(len, flat)]), np.int32)
-        read = _upload(starts), np.int32(starts.shape[1]), _upload(streams)
-        sizes = [*map(np.int32, streams.shape[1:])]
+        read = _upload(starts), _upload(streams), np.int32(streams.shape[1])
         sums = np.empty((len(jobs), self.outputs, JOB_PATHS), np.float32)
         for part in slices(len(jobs), self.most):
             found, count = cupy.empty(sums[part].shape, np.float32), part.stop - part.start
             some = found, _upload(jobs[part], np.int32), np.int32(count)
             grid = (-(-count * JOB_PATHS // 128), 1)
-            self.kernel(grid, (128,), (*some, *read, *sizes, entries, offsets, self.known))
+            self.kernel(grid, (128,), (*some, *read, entries, offsets, self.known))
             sums[part] = cupy.asnumpy(found)
         return sums

@@ -85,7 +85,7 @@ class _Parts:
 
     @property
     def noisy(self) -> bool:
-        "Whether inner noise is so loud that `two_stage` should weigh it against the metamodel."
+        "Whether simulated losses are very noisy, as a book's are. The procedures allow for it."
         return isinstance(self.contract, Book)
 
     def prepare(self, scenarios: Scenarios | ArrayLike) -> Scenarios:

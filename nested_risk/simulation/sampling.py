@@ -43,6 +43,8 @@ class Sampler:
         today = evaluate([size], block.start(self.order))[0]
         self.chances = today * np.sqrt(block.ends[self.order])
         self.moving = [name for name, after in state.items() if after.name != name]
+        read = block.along_scenarios(**{f"<{k}>": x for k, x in enumerate(block.shares)}).state
+        self.fixed = {k: block.rules.start[k].astype("f4") for k in read if k not in self.moving}
         outputs = {name: variable(name) for name in self.moving}
         outputs["<size>"] = size if rho else size * (variable("fund") != 0)
         step, periods = block.along_scenarios(**outputs).only(outputs), block.rules.periods
@@ -84,7 +86,9 @@ class Sampler:
         rows, weights, moved = (
             np.concatenate(parts, axis=-2) for parts in zip(*drawn, strict=True)
         )
-        start = self.block.start(rows)
-        if cells.date.any():  # Else today's state serves, in full precision
+        if cells.date.any():
+            start = {name: x.take(rows) for name, x in self.fixed.items()}
             start |= dict(zip(self.moving, moved, strict=True))
+        else:  # Today's state serves, in full precision
+            start = self.block.start(rows)
         return start | {WEIGHT: weights}, np.where(weights != 0, self.block.ends[rows], 0)

@@ -142,9 +142,8 @@ class Walk:
             rng = stream(paths.seed, "inner", rows.start, block.start)
             scenario, date = np.nonzero(wanted[rows])
             column = (scenario + dealt * rng.integers(size, size=(self.periods,))[date]) % size
-            width = (size * stride // JOB_PATHS | 1) * JOB_PATHS  # Odd, to spread over the cache
             task = _Task(
-                Cells(rows.start + scenario, date), column * stride, stride, width, own, rng
+                Cells(rows.start + scenario, date), column * stride, stride, size * stride, own, rng
             )
             return task.cells, _sums(self, backdrop, source, task, paths.redraw), size * own / count
 
@@ -159,37 +158,37 @@ class Walk:
 
 # %% ../../nbs/api/simulation/walk.ipynb #99f070e3
 def _starts(walk: Walk, backdrop: Backdrop, source: Source, task: _Task) -> tuple[Array, Array]:
-    "Of shapes (state variable, cell, pair) and (cell, job): the starts, and where jobs end."
+    "Of shapes (cell, start, state variable, pair) and (cell, job): starts, and where jobs end."
     given, ends = source(task.cells, task.paths // 2, task.rng)
     known = {_named(*key): values[task.cells][:, None] for key, values in backdrop.state.items()}
-    known |= {**given, tangent_name("fund", "fund"): given["fund"]}
+    known[tangent_name("fund", "fund")] = given["fund"]
     if (rates := walk.economy.rates) is not None:
         known[tangent_name(_SHIFT, "rho")] = rates._loading(np.full((1, 1), walk.economy.period))
-    pairs, jobs = ends.shape[1], -(-task.paths // JOB_PATHS)
-    starts = np.empty(
-        (len(walk.step.state), len(ends), -(-pairs // JOB_PAIRS) * JOB_PAIRS), walk.dtype
-    )
-    for row, name in zip(starts, walk.step.state, strict=True):
-        row[:, :pairs] = known.get(name, 0)
-    starts[..., pairs:] = starts[..., :1]
+    (cells, pairs), count = ends.shape, -(-ends.shape[1] // JOB_PAIRS)
+    starts = np.empty((cells, count, len(walk.step.state), JOB_PAIRS), walk.dtype)
+    for k, name in enumerate(walk.step.state):
+        values = given[name] if name in given else known.get(name, np.zeros((1, 1)))
+        if values.shape[1] > 1 and pairs % JOB_PAIRS:
+            values = np.pad(values, [(0, 0), (0, -pairs % JOB_PAIRS)], "edge")
+        starts[:, :, k] = values.reshape(len(values), -1, JOB_PAIRS if values.shape[1] > 1 else 1)
     ends = np.maximum.reduceat(ends, np.arange(0, pairs, JOB_PAIRS), axis=1)
-    return starts, np.broadcast_to(ends, (len(ends), jobs))
+    return starts, np.broadcast_to(ends, (cells, -(-task.paths // JOB_PATHS)))
 
 
 def _table(walk: Walk, periods: int, task: _Task) -> Array:
     shape = walk.economy._loadings.shape[2], periods, task.width
     found = _tables(walk.economy, even_normals(shape, task.stride, task.rng), task.rng)
-    table = aligned_empty((len(walk.streams), periods, task.width), walk.dtype)
-    return np.stack([found[name] for name in walk.streams], out=table, casting="same_kind")
+    table = aligned_empty((task.width // JOB_PATHS, periods, len(found), JOB_PATHS), walk.dtype)
+    for k, name in enumerate(walk.streams):
+        table[:, :, k] = found[name].reshape(periods, -1, JOB_PATHS).swapaxes(0, 1)
+    return table
 
 
 def _sums(walk: Walk, backdrop: Backdrop, source: Source, task: _Task, redraw: int) -> Array:
     "Each output's sum over the task's paths, of shape (cell, output)."
     (scenario, date), (starts, ends) = task.cells, _starts(walk, backdrop, source, task)
-    sums, flat = (
-        np.zeros((len(date), len(walk.step.outputs))),
-        starts.reshape(len(starts), math.prod(starts.shape[1:])),
-    )
+    sums, count = np.zeros((len(date), len(walk.step.outputs))), starts.shape[1]
+    flat = starts.reshape(len(date) * count, *starts.shape[2:])
     live = np.arange(ends.shape[1] * JOB_PATHS).reshape(-1, 1, JOB_PATHS) < task.paths
     for dates in slices(walk.periods, redraw):
         within, ahead = (
@@ -203,13 +202,14 @@ def _sums(walk: Walk, backdrop: Backdrop, source: Source, task: _Task, redraw: i
                 tables[_FORWARDS] = backdrop.curves.forwards(
                     scenario[chosen], date[chosen], ahead, walk.dtype
                 )
-                starts[[*walk.step.state].index(_PLACE), chosen] = ahead * np.c_[: len(chosen)]
+                places = ahead * np.arange(len(chosen))[:, None, None]
+                starts[chosen, :, [*walk.step.state].index(_PLACE)] = places
             row, job = np.nonzero(ends[chosen] > date[chosen, None])
-            path = task.columns[chosen[row]] + job * JOB_PATHS
-            order = np.argsort(path, kind="stable")  # A strip of the table stays in the cache
-            cell, job, path = chosen[row[order]], job[order], path[order]
-            pair = cell * starts.shape[2] + job * JOB_PAIRS % starts.shape[2]
-            if len(jobs := np.column_stack([date[cell], ends[cell, job], pair, path])):
+            strip = task.columns[chosen[row]] // JOB_PATHS + job
+            order = np.argsort(strip, kind="stable")  # A strip of the table stays in the cache
+            cell, job, strip = chosen[row[order]], job[order], strip[order]
+            jobs = np.column_stack([date[cell], ends[cell, job], cell * count + job % count, strip])
+            if len(jobs):
                 found = walk.total(jobs, flat, table, tables).sum(2, float, where=live[job])
                 sums += np.column_stack([np.bincount(cell, x, len(sums)) for x in found.T])
     return sums
