@@ -29,10 +29,19 @@ def systematic(sizes: Array, count: int, offsets: Array) -> tuple[Array, Array]:
     picked = sizes[rows, chosen]
     return chosen, totals / np.where(picked > 0, picked, np.inf)
 
-# %% ../../nbs/api/simulation/sampling.ipynb #4e569c8f
+# %% ../../nbs/api/simulation/sampling.ipynb #3789fa75
 CANDIDATES = 256
 
 
+def _candidates(chances: Array, pairs: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    "The places in `chances` of the candidates, and the weight of each."
+    if len(chances) <= (count := max(CANDIDATES, 2 * pairs)):
+        return np.arange(len(chances)), np.ones(len(chances))
+    chosen, weights = systematic(chances[None], count, rng.random(1))
+    places, firsts, repeats = np.unique(chosen, return_index=True, return_counts=True)
+    return places, weights[0, firsts] * repeats / count
+
+# %% ../../nbs/api/simulation/sampling.ipynb #4e569c8f
 class Sampler:
     "Draws the policies of `block`. Without `rho`, an empty account is never drawn."
 
@@ -50,31 +59,21 @@ class Sampler:
         step, periods = block.along_scenarios(**outputs).only(outputs), block.rules.periods
         self.follow = Follow(step, block.streams, periods, np.float32, block.tables)
 
-    def _candidates(self, pairs: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        if len(self.order) <= (count := max(CANDIDATES, 2 * pairs)):
-            return self.order, np.ones(len(self.order))
-        chosen, weights = systematic(self.chances[None], count, rng.random(1))
-        places, firsts, repeats = np.unique(chosen, return_index=True, return_counts=True)
-        return self.order[places], weights[0, firsts] * repeats / count
-
     def _draw(
         self, growth: Array, dates: Array, pairs: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         "For one scenario: the policies, their weights, and their moving state."
-        rows, weights = self._candidates(pairs, rng)
-        start, count = self.block.start(rows), dates.max() + 1
+        places, weights = _candidates(self.chances, pairs, rng)
+        rows, count = self.order[places], dates.max() + 1
         records = np.empty((len(self.moving) + 1, count, len(rows)), np.float32)
-        self.follow(start, [*growth[:, :count, None]], [*records])
+        self.follow(self.block.start(rows), [*growth[:, :count, None]], [*records])
         offsets = rng.random(1 if self.steady else growth.shape[1]).take(dates, mode="clip")
         chosen, inverse = systematic(records[-1, dates] * weights, pairs, offsets)
         order = np.argsort(self.block.ends[rows][chosen], axis=1, kind="stable")  # Jobs end sooner
         chosen, inverse = (np.take_along_axis(x, order, axis=1) for x in (chosen, inverse))
-        places = dates[:, None] * len(rows) + chosen
-        return (
-            rows[chosen],
-            inverse * weights[chosen],
-            records[:-1].reshape(len(self.moving), records[0].size).take(places, 1),
-        )
+        moved = records[:-1].reshape(len(self.moving), count * len(rows))
+        cells = dates[:, None] * len(rows) + chosen
+        return rows[chosen], inverse * weights[chosen], moved.take(cells, axis=1)
 
     def __call__(
         self, backdrop: Backdrop, cells: Cells, pairs: int, rng: np.random.Generator

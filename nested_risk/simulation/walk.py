@@ -134,7 +134,7 @@ class Walk:
         self, backdrop: Backdrop, source: Source, wanted: Array, paths: Paths, dealt: bool = False
     ) -> Array:
         "The mean of each output, of shape (scenario, date, output), in the cells `wanted`."
-        count, _ = paths.n_inner + paths.n_inner % 2, backdrop.state  # Found before threads want it
+        count = paths.n_inner + paths.n_inner % 2
         stride = min(-(-count // JOB_PATHS) * JOB_PATHS, TABLE_PATHS)
 
         def run(part: tuple[slice, slice]) -> tuple[Cells, Array, float]:
@@ -142,11 +142,11 @@ class Walk:
             rng = stream(paths.seed, "inner", rows.start, block.start)
             scenario, date = np.nonzero(wanted[rows])
             column = (scenario + dealt * rng.integers(size, size=(self.periods,))[date]) % size
-            task = _Task(
-                Cells(rows.start + scenario, date), column * stride, stride, size * stride, own, rng
-            )
-            return task.cells, _sums(self, backdrop, source, task, paths.redraw), size * own / count
+            cells = Cells(rows.start + scenario, date)
+            task = _Task(cells, column * stride, stride, size * stride, own, rng)
+            return cells, _sums(self, backdrop, source, task, paths.redraw), size * own / count
 
+        _ = backdrop.state  # Found once, before the threads want it
         means = np.zeros((*wanted.shape, len(self.step.outputs)))
         rows, blocks = slices(len(wanted), TABLE_PATHS // stride), slices(count, TABLE_PATHS)
         parts = ((some, block) for some in rows for block in blocks)
@@ -183,32 +183,32 @@ def _table(walk: Walk, periods: int, task: _Task) -> Array:
         table[:, :, k] = found[name].reshape(periods, -1, JOB_PATHS).swapaxes(0, 1)
     return table
 
+# %% ../../nbs/api/simulation/walk.ipynb #13e5cc78
+def _jobs(task: _Task, cells: Array, ends: Array, starts: int) -> tuple[Array, Array, Array]:
+    "The jobs of `cells`, each of which has this many `starts`; and each job's cell and number."
+    row, job = np.nonzero(ends[cells] > task.cells.date[cells, None])
+    strip = task.columns[cells[row]] // JOB_PATHS + job
+    order = np.argsort(strip, kind="stable")  # A strip of the table stays in the cache
+    cell, job = cells[row[order]], job[order]
+    columns = task.cells.date[cell], ends[cell, job], cell * starts + job % starts, strip[order]
+    return np.column_stack(columns), cell, job
+
 
 def _sums(walk: Walk, backdrop: Backdrop, source: Source, task: _Task, redraw: int) -> Array:
     "Each output's sum over the task's paths, of shape (cell, output)."
     (scenario, date), (starts, ends) = task.cells, _starts(walk, backdrop, source, task)
-    sums, count = np.zeros((len(date), len(walk.step.outputs))), starts.shape[1]
-    flat = starts.reshape(len(date) * count, *starts.shape[2:])
+    sums, tables = np.zeros((len(date), len(walk.step.outputs))), dict(walk.tables)
+    flat = starts.reshape(math.prod(starts.shape[:2]), *starts.shape[2:])
     live = np.arange(ends.shape[1] * JOB_PATHS).reshape(-1, 1, JOB_PATHS) < task.paths
-    for dates in slices(walk.periods, redraw):
-        within, ahead = (
-            np.flatnonzero(date // redraw == dates.start // redraw),
-            walk.periods - dates.start,
-        )
-        table = _table(walk, ahead, task) if len(within) else np.empty(0)
-        for chosen in (within[part] for part in slices(len(within), 2**21 // ahead)):
-            tables = dict(walk.tables)
+    for span in np.unique(date // redraw):
+        within, ahead = np.flatnonzero(date // redraw == span), walk.periods - int(span) * redraw
+        table = _table(walk, ahead, task)
+        for cells in (within[part] for part in slices(len(within), 2**21 // ahead)):
             if _PLACE in walk.step.state:
-                tables[_FORWARDS] = backdrop.curves.forwards(
-                    scenario[chosen], date[chosen], ahead, walk.dtype
-                )
-                places = ahead * np.arange(len(chosen))[:, None, None]
-                starts[chosen, :, [*walk.step.state].index(_PLACE)] = places
-            row, job = np.nonzero(ends[chosen] > date[chosen, None])
-            strip = task.columns[chosen[row]] // JOB_PATHS + job
-            order = np.argsort(strip, kind="stable")  # A strip of the table stays in the cache
-            cell, job, strip = chosen[row[order]], job[order], strip[order]
-            jobs = np.column_stack([date[cell], ends[cell, job], cell * count + job % count, strip])
+                curves, places = backdrop.curves, ahead * np.arange(len(cells))
+                tables[_FORWARDS] = curves.forwards(scenario[cells], date[cells], ahead, walk.dtype)
+                starts[cells, :, [*walk.step.state].index(_PLACE)] = places[:, None, None]
+            jobs, cell, job = _jobs(task, cells, ends, starts.shape[1])
             if len(jobs):
                 found = walk.total(jobs, flat, table, tables).sum(2, float, where=live[job])
                 sums += np.column_stack([np.bincount(cell, x, len(sums)) for x in found.T])

@@ -142,6 +142,32 @@ def _refuse_unread(rules: Rules, rider: Rider, tables: Mapping[str, Array]) -> N
             f"now[{name!r}]. Apply it in the rider's step, or leave {name} out of the book."
         )
 
+# %% ../../../nbs/api/simulation/contracts/terms.ipynb #01c6020f
+def _shares(rider: Rider, columns: Mapping[str, Array], names: Sequence[str]) -> list[Value]:
+    "Each policy's share in each index: from its columns, or else from the rider's weights."
+    given = [name for name in columns if is_weight(name)]
+    held = {name.removeprefix(WEIGHT): term(name) for name in given if columns[name].any()}
+    weights = (held or {names[0]: known(0.0)}) if given else weights_of(rider)
+    return [*map(as_value, shares_in(names, weights, "The book"))]
+
+
+def _for_all(rules: Rules, columns: Mapping[str, Array]) -> Rules:
+    "One policy's `rules`, with `columns` as its start and as state that never changes."
+    shape = columns["fund"].shape
+    start = {name: np.broadcast_to(columns.get(name, x), shape) for name, x in rules.start.items()}
+    start |= {term(name).name: values for name, values in columns.items()}
+    finite = {name: np.clip(values, -1e30, 1e30).astype(float) for name, values in start.items()}
+    state = {name: rules.step.state.get(name, variable(name)) for name in start}
+    cash = _each_row(rules.step.outputs["cash"], rules.periods)
+    idle = {term(k).name: 0.0 for k, x in columns.items() if k[0] != "<" and not x.any()}
+    return replace(rules, start=finite, step=Recurrence(state, {"cash": cash}).given(idle))
+
+
+def _each_row(amount: Any, periods: int) -> Value:
+    "One policy's `amount` times the row's count, until the policy ends."
+    running = known(np.arange(periods)) < term("months_left")
+    return apply("where", running, term("count") * amount, 0)
+
 # %% ../../../nbs/api/simulation/contracts/terms.ipynb #8f0123b0
 def block_of(book: Book, names: Sequence[str]) -> Block:
     "`book` in an economy whose indices have these `names`."
@@ -149,37 +175,26 @@ def block_of(book: Book, names: Sequence[str]) -> Block:
     columns = {k: x.to_numpy(float) for k, x in policies.items() if k not in LABELS}
     columns |= {} if book.rider else monthly_terms(policies)
     tables, places = _decrements(book, policies)
-    rules = _step(rider, book.periods, [*columns], [*tables])
-    _refuse_unread(rules, rider, tables)
-    held = {k.removeprefix(WEIGHT): term(k) for k in columns if is_weight(k) and columns[k].any()}
-    weights = held or (
-        {names[0]: known(0.0)} if any(map(is_weight, columns)) else weights_of(rider)
-    )
-    shares = shares_in(names, weights, "The book")
-
+    one = _step(rider, book.periods, [*columns], [*tables])
+    _refuse_unread(one, rider, tables)
     columns |= {"fund": columns["account"], "<season>": columns["months_in_force"] % 12}
-    columns |= {f"<{name}>": place for name, place in places.items()}
-    start = {k: np.broadcast_to(columns.get(k, x), len(policies)) for k, x in rules.start.items()}
-    start |= {term(name).name: values for name, values in columns.items()}
-    start = {name: np.clip(values, -1e30, 1e30).astype(float) for name, values in start.items()}
-    state = {name: rules.step.state.get(name, variable(name)) for name in start}
-    running = known(np.arange(book.periods)) < term("months_left")
-    cash = np.where(running, term("count") * rules.step.outputs["cash"], 0)
-    idle = {term(k).name: 0.0 for k, x in columns.items() if k[0] != "<" and not x.any()}
-    step = Recurrence(state, {"cash": as_value(cash)}).given(idle)
-    in_force = 1.0 if book.rider else variable("in_force")
+    rules = _for_all(one, columns | {f"<{name}>": place for name, place in places.items()})
+    if book.rider:
+        kinds, in_force = np.zeros(len(policies), int), known(1.0)
+        guarantee = _own_guarantee(rules.start, [*one.start])
+    else:
+        kinds, in_force = _kinds(policies), variable("in_force")
+        guarantee = Policy.guarantee({name: variable(name) for name in one.start})
     return Block(
-        replace(rules, start=start, step=step),
-        [*map(as_value, shares)],
+        rules,
+        _shares(rider, columns, names),
         {f"<{name}>": table for name, table in tables.items()},
         ends=policies["months_left"].to_numpy(),
-        kinds=np.zeros(len(policies), int) if book.rider else _kinds(policies),
+        kinds=kinds,
         ratchets=policies["ratchet"].to_numpy(),
         segments=policies["segment"].to_numpy(),
-        lives=apply("where", running, term("count") * in_force, 0),
-        guarantee=_own_guarantee(start, [*rules.start])
-        if book.rider
-        else Policy.guarantee({name: variable(name) for name in start}),
+        lives=_each_row(in_force, book.periods),
+        guarantee=guarantee,
     )
 
 
