@@ -87,6 +87,7 @@ website:
               - api/simulation/contracts/rules.ipynb
               - api/simulation/contracts/product.ipynb
               - api/simulation/contracts/terms.ipynb
+              - api/simulation/contracts/cautions.ipynb
           - section: Markets
             contents:
               - api/simulation/markets/base.ipynb

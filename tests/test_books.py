@@ -147,7 +147,9 @@ def test_each_sex_has_its_table_and_a_short_table_closes():
     rows = {"account": 1.0, "death_benefit": 2.0, "months_left": 30, "age": 60.5}
     table = pd.DataFrame(rows | {"sex": ["F", "M"], "segment": ["F", "M"]})
     tables = {"M": MortalityTable([0.1, 0.2], 60), "F": MortalityTable([0.05] * 70)}
-    parts = HedgedAnnuity(Book(table, tables), BlackScholes(rate=0)).loss_parts(np.ones((1, 31)))
+    with pytest.warns(AccuracyWarning, match="for M ends at age 61, and 1 of"):
+        problem = HedgedAnnuity(Book(table, tables), BlackScholes(rate=0))
+    parts = problem.loss_parts(np.ones((1, 31)))
     assert parts.iloc[0].to_dict() == pytest.approx({"F": 1 - 0.95**2.5, "M": 1}, abs=1e-6)
 
 
@@ -256,6 +258,38 @@ def test_a_jump_in_a_users_rider_is_warned_of():
         HedgedAnnuity(Book(ROW.assign(level=80), rider=Bonus()))
 
 
+class Income(Rider):
+    periods, fee = 24, 0.01
+
+    def start(self):
+        return {"fund": 100.0, "base": 100.0}
+
+    def schedule(self):
+        return {"retires": np.arange(24) == 23}
+
+    def step(self, state, now):
+        fund = state["fund"] * now["growth"] * (1 - self.fee)
+        return {**state, "fund": fund}, now["retires"] * np.maximum(state["base"] - fund, 0)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"base": 100}, "'retires' only in month 24"),
+        ({"months_left": 24}, "base=100, but"),
+        ({"base": 100, "months_left": 24, "fee": 0.05}, "uses its own fee"),
+    ],
+)
+def test_a_rider_that_does_not_fit_the_book_is_warned_of(columns, message):
+    with pytest.warns(AccuracyWarning, match=message):
+        HedgedAnnuity(Book(ROW.assign(**columns), rider=Income()))
+    assert not HedgedAnnuity(Book(ROW.assign(base=100, months_left=24), rider=Income())).cautions()
+
+
+def test_a_base_that_pays_nothing_is_pointed_out():
+    assert "pay nothing: 1." in Book(ROW.assign(base=100)).summary()
+
+
 @pytest.mark.slow
 def test_deltanet_learns_a_book_of_maturity_guarantees():
     policies = maturity_policies(1000, 60)
@@ -324,7 +358,10 @@ def test_the_trace_and_the_run_off_agree_with_the_losses(small):
         (lambda: Book(ROW, 0.01), "must be a MortalityTable"),
         (lambda: Book(ROW, lapse=0.01), "lapse must be"),
         (lambda: Book(ROW.assign(level=1, levl=2), rider=Bonus()), "'levl'"),
-        (lambda: Book(ROW, rider=Bonus()), "no key 'level'"),
+        (
+            lambda: Book(ROW, rider=Bonus()),
+            r"""Bonus.step.*now\["level"\].*no key 'level'.*as a column""",
+        ),
         (
             lambda: HedgedAnnuity(Book(ROW.assign(level=1), lapse=LAPSE, rider=Bonus())),
             "never reads",

@@ -9,8 +9,8 @@ import pytest
 from closed_forms import black_put, forward_variance, loading
 from scipy import stats
 
-from nested_risk import AccuracyWarning, limit_threads
-from nested_risk.levy import NIG
+from nested_risk import AccuracyWarning, levy, limit_threads
+from nested_risk.levy import NIG, Call
 from nested_risk.simulation import (
     GMMB,
     GMWB,
@@ -232,6 +232,11 @@ def test_indices_are_matched_by_name():
         problem.unhedged_losses(Scenarios(only.indices))
 
 
+def test_a_yearly_volatility_for_a_monthly_one_is_warned_of():
+    with pytest.warns(AccuracyWarning, match="69% and a rate of 2% a year"):
+        Economy({"US": BlackScholes(volatility=0.2)})
+
+
 ONES, TWO = np.ones((2, 13)), Economy({"A": BlackScholes(), "B": BlackScholes()})
 THREE = dict.fromkeys("ABC", BlackScholes())
 
@@ -257,6 +262,8 @@ THREE = dict.fromkeys("ABC", BlackScholes())
         (lambda: Heston(20, 1, 0.04, 0.5, -0.7), "variance.*20% is 0.04"),
         (lambda: Heston(0.04, 1, 0.04, 20, -0.7), "vol_of_variance"),
         (lambda: Heston(0.04, 1, 0.04, 2, 0.9, period=1), "Shorten"),
+        (lambda: replace(HESTON, rate=0.03), "36% a year"),
+        (lambda: levy.price(Call(100), NIG(15, -5, 0.5), rate=5), "rate.*5% a year"),
         (lambda: HullWhite(3.5, 0.1, 0.01), "curve.*0.035"),
         (lambda: HullWhite({10: 0.03}, 0.1, 1), "volatility.*1% is 0.01"),
         (lambda: HedgedAnnuity(GMMB(weights={"A": 0.7, "B": 0.6}), TWO), "total 1.3"),

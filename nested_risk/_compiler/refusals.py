@@ -23,9 +23,9 @@ def _quoted(function: str, file: str, number: int) -> str:
     return f"{function}, line {number}" + (f" (`{text}`)" if text else "")
 
 
-def calling_line() -> str:
-    "The line of the traced function that is running now."
-    frame = sys._getframe(1)
+def calling_line(above: int = 0) -> str:
+    "The line of the traced function that is running now, at least `above` calls further up."
+    frame = sys._getframe(1 + above)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame = frame.f_back
     return _quoted(frame.f_code.co_qualname, frame.f_code.co_filename, frame.f_lineno)

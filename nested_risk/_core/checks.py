@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 # %% auto #0
-__all__ = ['Array', 'as_number', 'as_count', 'as_level', 'set_field', 'check_field', 'refuse_where', 'detached', 'refuse_masked',
-           'as_array', 'as_dates', 'as_choice', 'require_methods', 'has_shortcut']
+__all__ = ['Array', 'as_number', 'as_count', 'as_yearly', 'as_level', 'set_field', 'check_field', 'refuse_where', 'detached',
+           'refuse_masked', 'as_array', 'as_dates', 'as_choice', 'require_methods', 'has_shortcut']
 
 # %% ../../nbs/api/core/checks.ipynb #4bb08eaf
 Array: TypeAlias = NDArray[Any]
@@ -62,6 +62,11 @@ def as_count(
     if at_most is not None and count > at_most:
         raise ValueError(f"{name} must be at most {at_most:,}, its limit, got {count:,}. {hint}")
     return count
+
+
+def as_yearly(name: str, value: object) -> float:
+    "`value` as a rate of interest or a yield a year."
+    return as_number(name, value, at_least=-1, at_most=1, hint="Write 5% a year as 0.05.")
 
 
 def as_level(value: object, name: str = "level") -> float:

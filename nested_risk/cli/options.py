@@ -144,7 +144,12 @@ def _flattened(content: Mapping[str, Any], options: Mapping[str, Option]) -> dic
             name = key if grouped and written == "type" else written.replace("-", "_")
             if name not in options:
                 valid = sections if isinstance(setting, dict) and not grouped else options
-                raise ValueError(f"unknown key {written!r}. {nearest(name, map(repr, valid))}")
+                own = [other for other in options if grouped and options[other].section == key]
+                far = own and not difflib.get_close_matches(name, list(valid), 1, 0.7)
+                advice = (
+                    f"[{key}] takes {', '.join(own)}." if far else nearest(name, map(repr, valid))
+                )
+                raise ValueError(f"unknown key {written!r}. {advice}")
             if name in flat:
                 raise ValueError(f"the key {name!r} is given twice. Remove one.")
             flat[name] = setting
@@ -230,7 +235,9 @@ def call(
         as_choice(f"Each setting of {what}", name, taken)
     if lacking := [name for name, p in taken.items() if p.default is p.empty and name not in given]:
         how = " with --parameters NAME=X,..." if "parameters" in flags else " too."
-        raise ValueError(f"{what} needs {', '.join(lacking)}. Give them{how}")
+        raise ValueError(
+            f"{what} needs {', '.join(lacking)}. Give {'them' if len(lacking) > 1 else 'it'}{how}"
+        )
     return function(*first, **given)
 
 

@@ -103,8 +103,8 @@ def _warnings(runner: Runner, inputs: dict[str, Any], error: TailError) -> list[
     if error.bias is not None and error.bias > error.half_width + 1e-12 * abs(error.cvar):
         warnings.append(
             f"Inner noise biases the CVaR upward by about {error.bias:.3g}, more than the "
-            f"interval's half-width of {error.half_width:.3g}. Use corrected_cvar, or raise "
-            "n_inner."
+            f"interval's half-width of {error.half_width:.3g}. Use the CVaR less bias "
+            "(corrected_cvar), or raise n_inner."
         )
     if inputs.get("n_inner") == 1 and inputs["estimate_bias"]:
         warnings.append(

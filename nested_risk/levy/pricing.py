@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_choice, as_count, as_number
+from .._core.checks import as_choice, as_count, as_number, as_yearly
 from .._core.display import Summarised, Summary, bracketed, rounded, warn
 from .._core.limits import MOST_PATHS
 from .._core.streams import Seed, as_seed
@@ -189,8 +189,8 @@ def price(
         )
     method = _method(payoff, process, method, sampler)
     spot, maturity = as_number("spot", spot, above=0), as_number("maturity", maturity, above=0)
-    rate = as_number("rate", getattr(process, "annual_rate", 0.05) if rate is None else rate)
-    dividend = as_number("dividend", dividend)
+    rate = as_yearly("rate", getattr(process, "annual_rate", 0.05) if rate is None else rate)
+    dividend = as_yearly("dividend", dividend)
     if method == "fourier":
         return _by_fourier(payoff, process, spot, maturity, rate, dividend)
 

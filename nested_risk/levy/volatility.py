@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from .._core.checks import Array, as_array, as_number, refuse_where
+from .._core.checks import Array, as_array, as_number, as_yearly, refuse_where
 from .payoffs import Call, Put
 
 # %% auto #0
@@ -69,7 +69,7 @@ def implied_volatility(
             f"value has shape {prices.shape} for {len(payoff.strike)} strikes. Give one price each."
         )
     spot, maturity = as_number("spot", spot, above=0), as_number("maturity", maturity, above=0)
-    unit = spot * math.exp(-as_number("dividend", dividend) * maturity)
-    strikes = np.asarray(payoff.strike * math.exp(-as_number("rate", rate) * maturity) / unit)
+    unit = spot * math.exp(-as_yearly("dividend", dividend) * maturity)
+    strikes = np.asarray(payoff.strike * math.exp(-as_yearly("rate", rate) * maturity) / unit)
     extra = time_values("value", prices, strikes, isinstance(payoff, Call), unit)
     return np.where(extra > 0, total_volatility(extra, strikes) / math.sqrt(maturity), 0)[()]

@@ -20,9 +20,9 @@ from .._core.limits import MOST_INNER_PATHS
 from .._core.streams import Seed, as_seed, child_seed
 from .breakdown import loss_parts, run_off, trace
 from .contracts import GMWB, Book, Rider
+from .contracts.cautions import examine_book
 from .contracts.product import Product
 from .contracts.rules import Rules, examine
-from .contracts.terms import examine_book
 from .cuda import choose_device
 from .grid import GridSolution, solve_grid
 from .hedge import LOSSES, Accounts, Hedge

@@ -54,7 +54,7 @@ def _as_mortality(mortality: Any, policies: pd.DataFrame) -> Any:
     return dict(mortality) if tables is mortality else mortality
 
 
-def _summary(policies: pd.DataFrame) -> Summary:
+def _summary(policies: pd.DataFrame, built_in: bool) -> Summary:
     table = policies[["account", "base", "death_benefit"]].mul(policies["count"], axis=0)
     table.insert(0, "count", policies["count"])
     parts = [*table.groupby(policies["segment"]).sum().iterrows()]
@@ -62,6 +62,9 @@ def _summary(policies: pd.DataFrame) -> Summary:
         [str(k), *(f"{x:,.0f}" for x in row)] for k, row in [*parts[:30], ("Total", table.sum())]
     ]
     notes = [f"The last policy ends in {policies['months_left'].max()} months."]
+    living = policies["maturity_benefit"] | (policies["withdrawal_rate"] > 0)
+    if built_in and (idle := ((policies["base"] > 0) & ~living).sum()):
+        notes.append(f"Rows with a base, on which maturity and withdrawals pay nothing: {idle:,}.")
     notes += [f"Only 30 of the {len(parts):,} segments are shown."] * (len(parts) > 30)
     return Summary.of(
         "Book", [["Segment", "Policies", "Account", "Base", "Death benefit"], *rows], notes
@@ -118,4 +121,4 @@ class Book(Summarised):
 
     def summary(self) -> Summary:
         "The number of policies and their amounts today, by segment."
-        return _summary(self.policies)
+        return _summary(self.policies, self.rider is None)

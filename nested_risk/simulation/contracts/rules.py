@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._compiler.jumps import jumping_lines, suspects
 from ..._compiler.recurrence import Recurrence, listed
-from ..._compiler.refusals import refuse, returning_line
+from ..._compiler.refusals import calling_line, refuse, returning_line
 from ..._compiler.tracing import Value, as_value, evaluate, known, ordered, variable
 from ..._core.checks import Array, as_array, as_choice, as_count, as_number
 from ..._core.limits import MOST_PERIODS
@@ -103,13 +103,19 @@ class _Given(dict[str, Value]):
     remedy = ""
 
     def __missing__(self, key: str) -> NoReturn:
-        refuse(f"there is no key {key!r}, only {', '.join(map(repr, self))}", self.remedy)
+        what = f"there is no key {key!r}, only {', '.join(map(repr, self))}"
+        refuse(what, self.remedy, calling_line(above=1))
 
 
-def traced_step(rider: Rider, start: Mapping[str, Any], now: Mapping[str, Value]) -> Recurrence:
+def traced_step(
+    rider: Rider,
+    start: Mapping[str, Any],
+    now: Mapping[str, Value],
+    remedy: str = "Add it to schedule()",
+) -> Recurrence:
     state = _Given({k: variable(k).astype(type(value)) for k, value in start.items()})
     given = _Given(now)
-    state.remedy, given.remedy = "Give it a first value in start()", "Add it to schedule()"
+    state.remedy, given.remedy = "Give it a first value in start()", remedy
     result, line = rider.step(state, given), returning_line(rider.step)
     if not (
         isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[0], Mapping)

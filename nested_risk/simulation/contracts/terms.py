@@ -24,7 +24,6 @@ from nested_risk.simulation.contracts.rules import (
     GROWTH,
     RATE,
     Rules,
-    examine,
     schedule_of,
     shares_in,
     start_of,
@@ -38,7 +37,7 @@ if TYPE_CHECKING:
     from nested_risk.simulation.contracts.book import Book
 
 # %% auto #0
-__all__ = ['term', 'columns_read', 'Block', 'block_of', 'examine_book']
+__all__ = ['term', 'variables_of', 'columns_read', 'Block', 'block_of']
 
 # %% ../../../nbs/api/simulation/contracts/terms.ipynb #1cedecd5
 def term(name: str) -> Value:
@@ -89,10 +88,12 @@ def _step(rider: Rider, periods: int, columns: Sequence[str], tables: Sequence[s
     now["anniversary"] = term("<season>") == known(-month % 12)
     now["matures"] = term("months_left") == known(month)
     now |= {"growth": variable(GROWTH), "rate": variable(RATE)}
-    return Rules(periods, start := start_of(rider), schedule, 1.0, traced_step(rider, start, now))
+    start, remedy = start_of(rider), "Add it to the policies as a column, or to schedule()"
+    return Rules(periods, start, schedule, 1.0, traced_step(rider, start, now, remedy))
 
 
-def _variables(step: Recurrence) -> set[str]:
+def variables_of(step: Recurrence) -> set[str]:
+    "The names of the variables that `step` reads."
     nodes = ordered([*step.state.values(), *step.outputs.values()])
     return {value.name for value in nodes if value.op == "variable"}
 
@@ -100,7 +101,7 @@ def _variables(step: Recurrence) -> set[str]:
 def columns_read(rider: Rider, own: Sequence[str]) -> list[str]:
     "Those of the user's `own` columns, and the age, that `rider` reads or starts from."
     step = _step(rider, 1, [*NUMBERS, *FLAGS, *own], ["mortality", "lapse"]).step
-    read = _variables(step)
+    read = variables_of(step)
     return [name for name in [*own, "age"] if name in step.state or term(name).name in read]
 
 # %% ../../../nbs/api/simulation/contracts/terms.ipynb #bae6a3b1
@@ -196,19 +197,3 @@ def block_of(book: Book, names: Sequence[str]) -> Block:
         lives=_each_row(in_force, book.periods),
         guarantee=guarantee,
     )
-
-
-def examine_book(book: Book, names: Sequence[str]) -> list[str]:
-    "Refuse `book` if it does not fit these indices; else return any warnings about its rider."
-
-    def level(value: Value, *args: Value) -> Value:
-        "A lookup depends on no state, so a constant will do."
-        return known(0.01) if value.op == "take" else apply(value.op, *args) if args else value
-
-    def trace() -> Rules:
-        block = block_of(book, names)
-        start = block.start(np.linspace(0, len(book) - 1, 96).astype(int))
-        return replace(block.rules, start=start, step=block.rules.step.rewritten(level))
-
-    trace()
-    return examine(book.rider, trace) if book.rider else []

@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.checks import Array, as_number, set_field
+from ..._core.display import warn
 from ..._core.parallel import thread_map
 from ..._core.streams import Seed
 from .base import OUTER_BLOCK, outer_blocks
-from .drivers import Driver, Noise, _Bonds, as_driver
+from .drivers import Driver, Noise, _Bonds, _Normal, as_driver
 from .rates import HullWhite, RatePaths
 from .shocks import as_correlation, loadings
 from ..scenarios import UNNAMED, Scenarios
@@ -44,6 +45,7 @@ def _as_drivers(indices: object, rates: object) -> dict[str, Driver]:
     for name, model in indices.items():
         if name != UNNAMED or len(indices) > 1 or rates is not None:
             require_monthly(f"indices[{name!r}]", model, "An economy")
+            _warn_if_yearly(name, model, drivers[name])
     own = {name: driver.rate for name, driver in drivers.items() if not isinstance(driver, _Bonds)}
     if rates is None and len(set(own.values())) > 1:
         raise ValueError(
@@ -51,6 +53,16 @@ def _as_drivers(indices: object, rates: object) -> dict[str, Driver]:
             "same rate, or pass rates=HullWhite(...)."
         )
     return drivers
+
+
+def _warn_if_yearly(name: str, model: object, driver: Driver) -> None:
+    "Heston's parameters are in years, so it is easy to give a lognormal index's in years too."
+    if isinstance(driver, _Normal) and (driver._spread >= 0.14 or abs(driver.rate) > 0.2 / 12):
+        warn(
+            f"The index {name!r} has a volatility of {driver._spread * 12**0.5:.0%} and a rate of "
+            f"{12 * driver.rate:.0%} a year, because the parameters of {type(model).__name__} are "
+            "for a month. Divide a yearly volatility by the root of 12, and a yearly rate by 12."
+        )
 
 
 def require_monthly(name: str, model: object, user: str) -> None:

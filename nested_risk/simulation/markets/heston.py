@@ -140,6 +140,11 @@ class Heston(_Stepped, HestonPrices):
         check_field(self, "excess_return", above=-1, below=1, hint="Write 4% a year as 0.04.")
         check_field(self, "rate", **RATE)
         check_field(self, "period", above=0, at_most=1, hint="Give it in years: 1 / 12 is a month.")
+        if abs(self.rate) > 0.2 * self.period:
+            raise ValueError(
+                f"rate={self.rate:g} is {self.rate / self.period:.0%} a year. Unlike the other "
+                f"parameters it is for one period: pass rate={self.rate:g} * period."
+            )
         set_field(self, "_leverage", self.correlation)
         if self.correlation * self.vol_of_variance * self.period > 0.5:
             raise ValueError(
