@@ -34,31 +34,37 @@ website:
       - section: Experiments
         contents:
           - experiments/index.ipynb
-          - experiments/choosing.ipynb
-          - experiments/no_grid.ipynb
-          - experiments/books.ipynb
-          - experiments/fair_fees.ipynb
-          - experiments/deltanet.ipynb
-          - experiments/metamodels.ipynb
-          - experiments/noise.ipynb
-          - experiments/errors.ipynb
-          - experiments/audit.ipynb
-          - experiments/levy_normal.ipynb
-          - experiments/levy_samplers.ipynb
-          - experiments/levy_continuous.ipynb
-          - experiments/shortfall_gaussian.ipynb
-          - experiments/shortfall_poisson.ipynb
-          - experiments/shortfall_intervals.ipynb
-          - experiments/shortfall_coverage.ipynb
-      - section: Benchmarks
-        contents:
-          - experiments/speed_annuity.ipynb
-          - experiments/speed_book.ipynb
-          - experiments/speed_scale.ipynb
-          - experiments/speed_gpu.ipynb
-          - experiments/speed_levy.ipynb
-          - experiments/speed_shortfall.ipynb
-          - experiments/speed_files.ipynb
+          - section: Annuities and books
+            contents:
+              - experiments/choosing.ipynb
+              - experiments/no_grid.ipynb
+              - experiments/books.ipynb
+              - experiments/fair_fees.ipynb
+              - experiments/deltanet.ipynb
+              - experiments/metamodels.ipynb
+              - experiments/noise.ipynb
+              - experiments/errors.ipynb
+              - experiments/audit.ipynb
+          - section: Lévy pricing
+            contents:
+              - experiments/levy_normal.ipynb
+              - experiments/levy_samplers.ipynb
+              - experiments/levy_continuous.ipynb
+          - section: Allocation
+            contents:
+              - experiments/shortfall_gaussian.ipynb
+              - experiments/shortfall_poisson.ipynb
+              - experiments/shortfall_intervals.ipynb
+              - experiments/shortfall_coverage.ipynb
+          - section: Benchmarks
+            contents:
+              - experiments/speed_annuity.ipynb
+              - experiments/speed_book.ipynb
+              - experiments/speed_scale.ipynb
+              - experiments/speed_gpu.ipynb
+              - experiments/speed_levy.ipynb
+              - experiments/speed_shortfall.ipynb
+              - experiments/speed_files.ipynb
       - section: Reference
         contents:
           - api/index.ipynb
