@@ -9,8 +9,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ..._core.checks import set_field
 from ..._core.display import Summarised, Summary
 from .lapse import DynamicLapse, StaticLapse
