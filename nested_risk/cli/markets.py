@@ -123,7 +123,7 @@ def _model(name: str, given: dict[str, Any], flags: Mapping[str, str]) -> Any:
     if not flags:  # In the table of an index
         parameters |= {key: given.pop(key) for key in [*given] if key not in ("rate", "period")}
     if name == "heston":
-        with reworded({}, "Heston: "):
+        with reworded({}, "for Heston's model, "):
             return call(Heston, "the model", parameters | given, pick(flags, "parameters", *given))
     process = call(getattr(levy, _PROCESSES[name]), name, parameters, pick(flags, "parameters"))
     return call(LevyMarket, f"a {name} market, besides parameters,", given, flags, process)
@@ -170,7 +170,7 @@ def _indices(settings: Mapping[str, Any], log: Callable[[str], object]) -> dict[
         )
     found = {}
     for index, table in settings["indices"].items():
-        with reworded({}, f"Index {index!r}: "):
+        with reworded({}, f"In the index {index!r}, "):
             if not isinstance(table, dict) or not isinstance(table.get("parameters", {}), dict):
                 raise ValueError(f"give a table with a type and its settings, got {table!r}.")
             terms = {key.replace("-", "_"): value for key, value in table.items()}

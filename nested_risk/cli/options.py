@@ -232,7 +232,7 @@ def call(
         if name not in taken and name in flags:
             takes = ", ".join(flags.get(other, other) for other in taken)
             raise ValueError(f"{what} takes {takes}, but got {name!r}. Leave out {flags[name]}.")
-        as_choice(f"Each setting of {what}", name, taken)
+        as_choice(f"each setting of {what}", name, taken)
     if lacking := [name for name, p in taken.items() if p.default is p.empty and name not in given]:
         how = " with --parameters NAME=X,..." if "parameters" in flags else " too."
         raise ValueError(
