@@ -89,6 +89,8 @@ class Contract(_Guarantee):
 
     def __post_init__(self) -> None:
         set_field(self, "periods", as_count("periods", self.periods, at_most=MOST_PERIODS))
+        if getattr(self, "weights", None) is None:  # A subclass may give them as a class attribute
+            set_field(self, "weights", getattr(type(self), "weights", None))
         check_field(self, "premium", above=0)
         check_field(self, "gross_fee", at_least=0, below=1, hint="Give it as a fraction a period.")
         hint = f"The insurer's net_fee is a part of the gross_fee, which is {self.gross_fee:g}."
