@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['POLICY_OPTIONS', 'ASSUMPTION_OPTIONS', 'POLICY_FILE_OPTIONS', 'IN_OTHER_FILES', 'for_other_files', 'read_book']
 
-# %% ../../nbs/api/cli/policies.ipynb #6c6f634b
+# %% ../../nbs/api/cli/policies.ipynb #57b5ceba
 POLICY_OPTIONS = in_section(
     "book",
     ("policies", Path, "the file of policies, in place of POLICIES"),
@@ -71,6 +71,12 @@ ASSUMPTION_OPTIONS = in_section(
         dict,
         "the terms of dynamic lapse",
         "sensitivity=1.25,trigger=1.1,floor=0.5,cap=1",
+    ),
+    (
+        "projection_months",
+        float,
+        "the months after which the projection stops, leaving out later claims and fees",
+        "until the last policy ends",
     ),
 )
 
@@ -160,7 +166,7 @@ def _mortality(settings: Mapping[str, Any], log: Callable[[str], object]) -> Any
         return _table(settings, log)
     return {sex: _table({**settings, **{k: x[sex] for k, x in split.items()}}, log) for sex in "MF"}
 
-# %% ../../nbs/api/cli/policies.ipynb #8edef867
+# %% ../../nbs/api/cli/policies.ipynb #9e3dfa1c
 def _lapse(settings: Mapping[str, Any]) -> Any:
     from nested_risk.simulation import DynamicLapse, StaticLapse
 
@@ -189,4 +195,4 @@ def read_book(settings: Mapping[str, Any], log: Callable[[str], object]) -> Book
             "--mortality with a table, or with makeham.",
             stacklevel=1,
         )
-    return Book(policies, mortality, lapse)
+    return Book(policies, mortality, lapse, **pick(settings, "projection_months"))

@@ -19,9 +19,9 @@ from .rules import Rules, examine
 from .terms import block_of, term, variables_of
 
 # %% auto #0
-__all__ = ['examine_book']
+__all__ = ['refuse_short_scenarios', 'examine_book']
 
-# %% ../../../nbs/api/simulation/contracts/cautions.ipynb #86492b2c
+# %% ../../../nbs/api/simulation/contracts/cautions.ipynb #c580b112
 def _short_tables(book: Book) -> list[str]:
     policies, texts = book.policies, []
     tables: Any = book.mortality if isinstance(book.mortality, Mapping) else {"": book.mortality}
@@ -29,13 +29,50 @@ def _short_tables(book: Book) -> list[str]:
         if table is None or (last := table.first_age + len(table.rates) - 1) >= 100:
             continue
         own = policies[policies["sex"] == sex] if sex else policies
-        if count := (own["age"] + (own["months_left"] - 1) / 12 >= last + 1).sum():
+        months = np.minimum(own["months_left"], book.periods)
+        if count := (own["age"] + (months - 1) / 12 >= last + 1).sum():
             texts.append(
                 f"The mortality table{f' for {sex}' * bool(sex)} ends at age {last}, and {count:,} "
                 f"of the policies run beyond it. They are all taken to die on reaching {last + 1}. "
                 "Give a table that goes on to higher ages."
             )
     return texts
+
+# %% ../../../nbs/api/simulation/contracts/cautions.ipynb #51277500
+def refuse_short_scenarios(book: Book, months: int) -> None:
+    "Refuse scenarios of this many `months` if the projection of `book` runs for longer."
+    if months < book.periods:
+        raise ValueError(
+            f"scenarios are shorter than the contract: they have {months} months and the book "
+            f"runs for {book.periods}. Pass {book.periods + 1} prices a scenario, or give the book "
+            f"projection_months={months} to leave out the later claims and fees."
+        )
+
+
+def _early_end(book: Book) -> list[str]:
+    policies = book.policies
+    longer = policies[policies["months_left"] > book.periods]
+    if longer.empty:
+        return []
+    accounts = (longer["count"] * longer["account"]).sum()
+    text = (
+        f"The projection stops after {book.periods} months. {len(longer):,} of the "
+        f"{len(policies):,} policies, with accounts of {accounts:,.0f} today, run for up to "
+        f"{longer['months_left'].max() - book.periods} months more. Their claims and fees in "
+        "those months are left out"
+    )
+    if maturities := longer["maturity_benefit"].sum():
+        text += f", and so is the maturity benefit of {maturities:,} of them"
+    return [f"{text}."]
+
+# %% ../../../nbs/api/simulation/contracts/cautions.ipynb #b08282f2
+def _empty_accounts(book: Book) -> list[str]:
+    if book.policies["account"].any():
+        return []
+    return [
+        "Every policy's account is 0, so each guarantee is paid in full and no fee is earned. "
+        "If the money is in another column, such as the premium, read that one as 'account'."
+    ]
 
 # %% ../../../nbs/api/simulation/contracts/cautions.ipynb #6a4dd0f7
 def _misfits(book: Book, rider: Rider, read: set[str]) -> list[str]:
@@ -63,7 +100,7 @@ def _misfits(book: Book, rider: Rider, read: set[str]) -> list[str]:
             )
     return texts
 
-# %% ../../../nbs/api/simulation/contracts/cautions.ipynb #7959b690
+# %% ../../../nbs/api/simulation/contracts/cautions.ipynb #e521403a
 def examine_book(book: Book, names: Sequence[str]) -> list[str]:
     "Refuse `book` if it does not fit these indices; else return any warnings about it."
 
@@ -77,6 +114,7 @@ def examine_book(book: Book, names: Sequence[str]) -> list[str]:
         return replace(block.rules, start=start, step=block.rules.step.rewritten(level))
 
     read = variables_of(trace().step.only(["cash"]))
+    texts = _short_tables(book) + _early_end(book) + _empty_accounts(book)
     if book.rider is None:
-        return _short_tables(book)
-    return _short_tables(book) + _misfits(book, book.rider, read) + examine(book.rider, trace)
+        return texts
+    return texts + _misfits(book, book.rider, read) + examine(book.rider, trace)

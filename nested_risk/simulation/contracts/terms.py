@@ -104,12 +104,12 @@ def columns_read(rider: Rider, own: Sequence[str]) -> list[str]:
     read = variables_of(step)
     return [name for name in [*own, "age"] if name in step.state or term(name).name in read]
 
-# %% ../../../nbs/api/simulation/contracts/terms.ipynb #bae6a3b1
+# %% ../../../nbs/api/simulation/contracts/terms.ipynb #1c745c25
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Block(Product):
     "A book as the engine reads it. Each `Value` holds at the start of a month."
 
-    ends: Array  # The months that each policy has left
+    ends: Array  # The months for which each policy is projected
     kinds: Array
     ratchets: Array
     segments: Array
@@ -169,7 +169,7 @@ def _each_row(amount: Any, periods: int) -> Value:
     running = known(np.arange(periods)) < term("months_left")
     return apply("where", running, term("count") * amount, 0)
 
-# %% ../../../nbs/api/simulation/contracts/terms.ipynb #8f0123b0
+# %% ../../../nbs/api/simulation/contracts/terms.ipynb #a36f695e
 def block_of(book: Book, names: Sequence[str]) -> Block:
     "`book` in an economy whose indices have these `names`."
     policies, rider = book._checked(), book.rider or Policy(book.lapse)
@@ -190,7 +190,7 @@ def block_of(book: Book, names: Sequence[str]) -> Block:
         rules,
         _shares(rider, columns, names),
         {f"<{name}>": table for name, table in tables.items()},
-        ends=policies["months_left"].to_numpy(),
+        ends=np.minimum(policies["months_left"].to_numpy(), book.periods),
         kinds=kinds,
         ratchets=policies["ratchet"].to_numpy(),
         segments=policies["segment"].to_numpy(),
