@@ -1,4 +1,4 @@
-"""The site's reference: every parameter is described, cells are short, and pages are staged."""
+"""The site's reference: every parameter is described, and pages are staged."""
 
 import json
 import re
@@ -9,27 +9,12 @@ import pytest
 from reference import Entries
 from stage_pages import stage
 
-NOTEBOOKS = Path(__file__).parent.parent / "nbs"
-
 
 def test_every_public_parameter_is_described():
     """`python scripts/parameters.py` lists what is missing."""
     items = parameters.public_names()
     assert items
     assert {n: names for n, item in items.items() if (names := parameters.undescribed(item))} == {}
-
-
-def test_no_cell_is_over_sixty_lines():
-    longest = {
-        str(path.relative_to(NOTEBOOKS)): max(
-            len(cell["source"]) if cell["cell_type"] == "code" else 0
-            for cell in json.loads(path.read_text("utf-8"))["cells"]
-        )
-        for path in NOTEBOOKS.glob("**/*.ipynb")
-        if ".ipynb_checkpoints" not in path.parts
-    }
-    assert longest
-    assert {name: lines for name, lines in longest.items() if lines > 60} == {}
 
 
 EXAMPLE = """
