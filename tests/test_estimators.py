@@ -90,6 +90,15 @@ def test_margins_on_a_u_shape_that_a_line_cannot_rank():
     assert two_stage(problem, NORMAL, Fixed(np.abs), margin="auto", seed=2).margin < 0.02
 
 
+def test_a_small_margin_is_never_said_to_take_the_cvar_past_a_ceiling():
+    problem = Noisy(noise=0, shape=lambda x: 1.67 - np.exp(-x))  # Like a put that is held
+    with pytest.warns(AccuracyWarning, match="those left out may raise the CVaR"):
+        two_stage(problem, NORMAL, Fixed(lambda x: np.sin(3 * x)), seed=2)
+    rough = Fixed(lambda x: x + 0.5 * np.sin(1000 * x))
+    with pytest.warns(AccuracyWarning, match="may add up to about"):
+        two_stage(Noisy(), NORMAL, rough, margin=0.01, seed=2)
+
+
 def test_bias_warning_points_at_the_caller():
     with pytest.warns(AccuracyWarning, match="biases the CVaR upward") as caught:
         result = standard(Noisy(), NORMAL, n_inner=10, seed=2)
