@@ -190,6 +190,8 @@ website:
               - api/levy/montecarlo.ipynb
               - api/levy/claims.ipynb
               - api/levy/european.ipynb
+              - api/levy/continuous.ipynb
+              - api/levy/sticks.ipynb
               - api/levy/extremes.ipynb
               - api/levy/likelihood.ipynb
               - api/levy/search.ipynb

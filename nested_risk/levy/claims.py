@@ -30,8 +30,8 @@ from nested_risk.levy.payoffs import (
 from .process import CustomProcess, LevyProcess
 
 # %% auto #0
-__all__ = ['dual', 'relative_variance', 'is_heavy', 'is_bounded_in_shares', 'Route', 'routes', 'is_built_in', 'spot_move',
-           'payments']
+__all__ = ['dual', 'relative_variance', 'is_heavy', 'is_bounded_in_shares', 'is_worthless', 'Route', 'routes', 'is_built_in',
+           'spot_move', 'payments']
 
 # %% ../../nbs/api/levy/claims.ipynb #294cfad1
 def dual(process: LevyProcess) -> LevyProcess:
@@ -59,7 +59,18 @@ def is_bounded_in_shares(payoff: Any) -> bool:
     calls = type(inner_payoff(payoff)) is Call and type(payoff) in (Call, KnockIn, KnockOut)
     return calls or type(payoff) is LookbackCall
 
-# %% ../../nbs/api/levy/claims.ipynb #6b9ad226
+# %% ../../nbs/api/levy/claims.ipynb #b18893c1
+def is_worthless(payoff: Any, spot: float) -> bool:
+    "Whether `payoff` is a knock-out that pays nothing on a fine grid between its barriers."
+    if type(payoff) is not KnockOut:
+        return False
+    lower = payoff.lower or 1e-9 * min(spot, payoff.upper or spot)
+    upper = payoff.upper or 1e9 * max(spot, lower)
+    finals = np.geomspace(np.nextafter(lower, upper), np.nextafter(upper, lower), 10_000)
+    with np.errstate(all="ignore"):
+        return not np.any(payoff.payoff(finals))
+
+
 class Route(NamedTuple):
     "An undiscounted price as `known + sign * mean(payoff)`, and likewise its delta."
 
@@ -84,7 +95,8 @@ def routes(payoff: Any, process: LevyProcess, spot: float, maturity: float) -> l
             :, 0
         ]
         other = kind(inner, payoff.dates, payoff.lower, payoff.upper)
-        return [Route(payoff), Route(other, -1, (forward * value, math.exp(growth) * delta))]
+        both = [Route(payoff), Route(other, -1, (forward * value, math.exp(growth) * delta))]
+        return [route for route in both if is_worthless(route.payoff, spot)] or both
     return [Route(payoff)]
 
 # %% ../../nbs/api/levy/claims.ipynb #f2be342e

@@ -20,17 +20,25 @@ from .tables import Components, Sampler
 from .walks import Walker
 
 # %% auto #0
-__all__ = ['Draws', 'Tally', 'tally', 'paid', 'stratum_sizes', 'final_draws', 'stratified_mean', 'path_draws', 'walk_draws',
-           'plain_mean']
+__all__ = ['Draws', 'Plan', 'Tally', 'tally', 'paid', 'as_growth', 'stratum_sizes', 'final_draws', 'stratified_mean',
+           'path_draws', 'walk_draws', 'plain_mean']
 
-# %% ../../nbs/api/levy/montecarlo.ipynb #d3f19c0e
+# %% ../../nbs/api/levy/montecarlo.ipynb #24bfcd68
 class Draws(NamedTuple):
-    "A plan for drawing the index's growth, as final values, whole paths or a `Walk`."
+    "How to draw the index's growth, as final values, whole paths or a `Walk`."
 
     draw: Callable[[int, int, np.random.Generator], Any]  # Of a stratum, a size, a generator
     weights: Sequence[float] | Array  # The probability of each stratum
     counts: Sequence[int] | Array  # Its number of paths
     block: int = 2**14
+
+
+class Plan(NamedTuple):
+    "The runs that make one price."
+
+    runs: list[Draws]  # One, or three for Wiener-Hopf
+    sampler_error: float  # The largest error in probability of the samplers that they use
+    extremes: str | None = None  # The method of continuous monitoring, if there is any
 
 
 class Tally(NamedTuple):
@@ -88,7 +96,7 @@ def tally(
     chance = (weights * hits / sizes).sum(axis=1).min(axis=0)
     return Tally((weights * means).sum(axis=0), error, hits.sum(axis=1).min(axis=0), chance)
 
-# %% ../../nbs/api/levy/montecarlo.ipynb #6d9cc8c8
+# %% ../../nbs/api/levy/montecarlo.ipynb #205d5b22
 def paid(payoff: Any, prices: Array | Walk) -> Array:
     "What `payoff` pays on `prices`, checked to be one finite number for each path."
     final = prices.final if isinstance(prices, Walk) else prices
@@ -109,7 +117,8 @@ def paid(payoff: Any, prices: Array | Walk) -> Array:
     return np.ascontiguousarray(values)
 
 
-def _growth(logs: Array) -> Array:
+def as_growth(logs: Array) -> Array:
+    "The growth factors for the log returns `logs`, kept finite and above zero."
     return np.exp(np.clip(logs, -150, 150))
 
 
@@ -117,7 +126,7 @@ def _one_mean(payoff: Payoff, spot: float, draws: Draws, seed: int) -> tuple[flo
     found = tally(lambda growth: [paid(payoff, spot * growth)], [0.0], draws, seed)
     return float(found.mean[0]), float(found.error[0])
 
-# %% ../../nbs/api/levy/montecarlo.ipynb #67bcd941
+# %% ../../nbs/api/levy/montecarlo.ipynb #591a443c
 def stratum_sizes(weights: Array, total: int) -> Array:
     "Whole numbers near `weights * total` that sum to `total`, none below 2."
     spare = as_count("n_paths", total, at_least=2 * len(weights)) - 2 * len(weights)
@@ -129,8 +138,8 @@ def final_draws(sampler: Sampler, n_paths: int, stratified: bool = True) -> Draw
     "The growth over one step of `sampler`, in strata if there are ten paths for each."
     weights, shares, draw = sampler.strata()
     if not stratified or n_paths < 10 * len(weights):
-        return Draws(lambda _, n, rng: _growth(sampler.draw(n, rng)), [1.0], [n_paths])
-    return Draws(lambda *task: _growth(draw(*task)), weights, stratum_sizes(shares, n_paths))
+        return Draws(lambda _, n, rng: as_growth(sampler.draw(n, rng)), [1.0], [n_paths])
+    return Draws(lambda *task: as_growth(draw(*task)), weights, stratum_sizes(shares, n_paths))
 
 
 def stratified_mean(
@@ -149,7 +158,7 @@ def _accumulate(steps: Array) -> Array:
             logs[date + 1, path] = min(max(level[path], -87.0), 87.0)
     return logs
 
-# %% ../../nbs/api/levy/montecarlo.ipynb #70bb7568
+# %% ../../nbs/api/levy/montecarlo.ipynb #b640f096
 def path_draws(sampler: Sampler, dates: int, n_paths: int) -> Draws:
     "The growth at the start and after each of `dates` steps of `sampler`, one path a row."
 
@@ -166,7 +175,7 @@ def walk_draws(laws: Sequence[Components], dates: int, n_paths: int, averaged: b
 
     def draw(_: int, size: int, rng: np.random.Generator) -> Walk:
         final, average, lowest, highest = walker(size, rng)
-        return Walk(1.0, _growth(final), average, _growth(lowest), _growth(highest))
+        return Walk(1.0, as_growth(final), average, as_growth(lowest), as_growth(highest))
 
     return Draws(draw, [1.0], [n_paths], min(math.ceil(2**19 / dates) * 32, 2**13))
 
