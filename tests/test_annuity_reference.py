@@ -86,11 +86,10 @@ def gmmb_deltas(contract, market, scenarios):
     return (-(keep**left) * norm.cdf(-d1) - fees) * fund / prices
 
 
-@pytest.mark.filterwarnings("ignore:A volatility of 0.144")
 @pytest.mark.parametrize("yearly", [0.03, 0.16, 0.5])
 @pytest.mark.parametrize("guarantee", [0.75, 1.0, 2.0])
 def test_grid_against_black_scholes(yearly, guarantee):
-    contract, market = GMMB(guarantee=guarantee), BlackScholes(volatility=yearly / np.sqrt(12))
+    contract, market = GMMB(guarantee=guarantee), BlackScholes.annual(volatility=yearly)
     problem = HedgedAnnuity(contract, market)
     scenarios = HedgedAnnuity(contract, BlackScholes(0.002, 0.06)).scenarios(300, seed=1)
     error = problem.solve().deltas(scenarios) - gmmb_deltas(contract, market, scenarios)
@@ -136,6 +135,7 @@ def plain_value(contract, rate, start, fund, base, growth):
     return total
 
 
+@pytest.mark.filterwarnings("ignore:A lapse rate of 0.05")  # High, so that its slope counts
 @pytest.mark.parametrize("lapse", [None, StaticLapse(0.01), DynamicLapse(0.05)], ids=str)
 @pytest.mark.parametrize("ratchet", [True, False])
 @pytest.mark.parametrize("kind", [GMWB, GMMB])

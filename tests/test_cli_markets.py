@@ -162,6 +162,91 @@ def test_a_history_fits_a_levy_market(run):
         assert stored["market"]["process"][name] == pytest.approx(getattr(expected, name))
 
 
+def market_of(path="out/annuity.json"):
+    return json.loads(Path(path).read_text())["result"]["inputs"]["problem"]["market"]
+
+
+@pytest.mark.parametrize(
+    "flags, monthly",
+    [
+        ("black_scholes --mean 0.06 --volatility 0.16", {"mean": 0.005, "volatility": 0.046188}),
+        (
+            "regime_switching --volatilities 0.12,0.3 --switch 0.6,3",
+            {"volatilities": [0.034641, 0.086603], "switch": [0.05, 0.25]},
+        ),
+        (f"heston --parameters {HESTON}", {"variance": 0.04}),
+        ("nig --parameters alpha=15,beta=-5,delta=0.5", {}),
+        ("black_scholes --history us", {"volatility": 0.053101}),
+        ("brownian --history us", {}),
+    ],
+)
+def test_every_market_is_stated_in_years_and_again_from_the_record(run, flags, monthly):
+    shown = run(f"{ANNUITY} --market {flags} --annual --rate 0.048 --scenarios 100 --out out")
+    assert "a year" not in shown.out + shown.err
+    for name, value in (monthly | {"rate": 0.004, "period": 1 / 12}).items():
+        assert market_of()[name] == pytest.approx(value, rel=1e-4)
+    assert shown.out.startswith(run("annuity --config out/annuity.json").out)
+
+
+def test_an_economy_in_years_where_one_index_says_otherwise(run):
+    Path("years.toml").write_text("""
+        [market]
+        annual = true
+        rates = { curve = 0.04, reversion = 0.1, volatility = 0.01 }
+        indices.A = { type = "black_scholes", mean = 0.06, rate = 0.036 }
+        indices.B = { type = "black_scholes", mean = 0.006, annual = false }
+        indices.C = { type = "bond_fund", duration = 5 }
+    """)
+    run(f"{ANNUITY} --config years.toml --weights A=0.5,B=0.3,C=0.2 --scenarios 100 --out out")
+    a, b, c = market_of()["indices"].values()
+    assert [a["mean"], a["rate"], b["mean"], c["duration"]] == pytest.approx([5e-3, 3e-3, 6e-3, 5])
+
+
+@pytest.mark.parametrize(
+    "flags, period",
+    [("--annual --rate 0.04", 1 / 12), ("--annual --rate 0.04 --history-spacing yearly", 1)],
+)
+def test_a_yearly_rate_leaves_the_historys_spacing_alone(run, flags, period):
+    days = pd.bdate_range("1999-12-31", "2021-12-31")
+    logs = np.random.default_rng(1).normal(0.0003, 0.01, len(days)).cumsum()
+    pd.Series(np.exp(logs), days, name="close").to_csv("daily.csv")
+    line = f"{ANNUITY} --market black_scholes --history daily.csv --history-kind prices"
+    assert run(f"{line} {flags} --scenarios 100 --out out").err == ""
+    assert market_of()["mean"] == pytest.approx((logs[-1] - logs[0]) / 22 * period)
+    assert market_of()["rate"] == pytest.approx(0.04 * period)
+    if period == 1:
+        shown = run(f"{line} --history-spacing yearly --rate 0.04 --scenarios 100")
+        assert "a year" not in shown.out + shown.err
+
+
+def test_a_warning_of_units_names_flags_that_end_it(run):
+    line = f"{ANNUITY} --market black_scholes --rate 0.04 --volatility 0.16 --scenarios 100"
+    shown = run(f"{line} --gross-fee 0.024")
+    said = " ".join((shown.out + shown.err).split())
+    assert said.count("48% and 55% a year") == 1 and ".annual(" not in said
+    for remedy in ("use --annual.", "--period 1.", "give --gross-fee 0.002,"):
+        assert remedy in said
+    for cure in ("--annual --gross-fee 0.002", "--period 1 --gross-fee 0.024"):
+        shown = run(f"{line} {cure}")
+        assert "a year" not in shown.out + shown.err
+
+
+@pytest.mark.slow
+def test_a_book_with_yearly_figures_warns_and_is_right_with_annual(run):
+    Path("two.csv").write_text(
+        "account,months_left,base,maturity_benefit,fee,fee_income\n"
+        "100000,36,110000,true,0.01,0.01\n100000,24,110000,true,0.01,0.01\n"
+    )
+    line = "book two.csv --market black_scholes --rate 0.04 --volatility 0.16 --seed 1"
+    line += " --scenarios 100 --n-pilot 4 --audit 20 --n-audit 4"
+    said = " ".join(run(line).out.split())
+    assert "48% and 55% a year" in said and "use --annual." in said and "--period" not in said
+    said = " ".join(run(f"{line} --annual").out.split())
+    value, error = (x.replace(",", "") for x in re.search(r"Value (\S+) (\S+)", said).groups())
+    exact = 16_905  # Two Black-Scholes puts, less the fees
+    assert "--annual" not in said and float(value) == pytest.approx(exact, abs=4 * float(error))
+
+
 def expected_book():
     policies = read_policies(
         "policies.csv",
@@ -257,6 +342,11 @@ def test_the_example_runs_on_workers_and_writes_policies_that_load(run):
         ("book plain.csv --improvement 0.01", "Give --mortality too"),
         ("book plain.csv --constants weight_A=0.5,weight_B=0.5", "[market.indices.NAME]"),
         ("annuity --rho", "--rho needs a model of interest rates"),
+        ("annuity --annual --rate 4", "--rate must be"),
+        ("annuity --annual --history us --rate 4", "--rate must be"),
+        ("annuity --annual --volatilities 12,30", "Write 16% a year as 0.16"),
+        (f"annuity --market heston --parameters {HESTON} --rate 0.04", "use --annual."),
+        ("annuity --indices {A={type='\"black_scholes\"',annual=1}}", "true or false, got 1"),
         ("annuity --bond 5", "Give --rho too"),
         ("annuity --cost 10", "--cost must be"),
         ("annuity --market economy", "needs indices"),

@@ -104,6 +104,7 @@ def test_heston_delta_and_rho():
     assert found.rho == pytest.approx(62.17354, abs=4 * found.rho_stderr + 0.003 * 62.2)
 
 
+@pytest.mark.filterwarnings("ignore:The short rate has a volatility")  # As published
 @pytest.mark.parametrize(("rho", "price"), [(-0.5, 11.38), (0, 12.79), (0.5, 14.06)])
 def test_heston_with_hull_white(rho, price):
     indices, rates = {"US": Heston(0.1, 2, 0.1, 0.3, -0.5)}, HullWhite(0.04, 1, 0.2)

@@ -45,7 +45,7 @@ class _Command(NamedTuple):
     endings: Sequence[str] = ()  # Of its further files' names
     out: Path | None = None
 
-# %% ../../nbs/api/cli/commands.ipynb #f23567e3
+# %% ../../nbs/api/cli/commands.ipynb #9bd04ad9
 _COMMANDS = {
     "book": _Command(
         "the tail of a hedged book of policies, with an HTML report",
@@ -71,8 +71,13 @@ _COMMANDS = {
         "the tail of one hedged variable annuity",
         "Estimate the value at risk (VaR) of a hedged variable annuity by nested simulation, and "
         "its conditional value at risk (CVaR), the mean of the losses beyond the VaR. Rates and "
-        "fees are fractions a period, and a period is a month unless the market says otherwise.",
-        ["--history us --seed 1 --out results", "--contract gmmb --periods 120 --every 3"],
+        "fees are fractions a period, which is a month unless --period says otherwise. With "
+        "--annual the market's figures are for a year.",
+        [
+            "--history us --seed 1 --out results",
+            "--contract gmmb --periods 120 --every 3",
+            "--market black_scholes --annual --rate 0.04 --volatility 0.16",
+        ],
         ANNUITY_OPTIONS,
         run_annuity,
         "annuity",

@@ -14,14 +14,14 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['with_example', 'example_policies']
 
-# %% ../../nbs/api/cli/example.ipynb #06786a3e
+# %% ../../nbs/api/cli/example.ipynb #2523461a
 _HESTON = {"variance": 0.0225, "reversion": 1.5, "long_variance": 0.0225, "vol_of_variance": 0.3}
 _SETTINGS = {
     "mortality": "makeham",
     "lapse": [0.02, 0.02, 0.03, 0.04, 0.05],
     "dynamic_lapse": True,
     "indices": {
-        "US": {"type": "heston", **_HESTON, "correlation": -0.5},
+        "US": {"type": "heston", "annual": True, **_HESTON, "correlation": -0.5},
         "LTCORP": {"type": "bond_fund", "duration": 7},
     },
     "rates": {"curve": 0.04, "reversion": 0.05, "volatility": 0.008},

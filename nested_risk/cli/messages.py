@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 # %% auto #0
 __all__ = ['with_flags', 'reworded']
 
-# %% ../../nbs/api/cli/messages.ipynb #9feab658
+# %% ../../nbs/api/cli/messages.ipynb #739c93ec
 _PIECE = re.compile(
     r"""(?<!\w)'[^']*'|\b[\w.]+\([^()]*\)"""
     r"""|(?<![\w/\\.-])(?P<name>[a-z_]+)"""
@@ -38,6 +38,8 @@ def with_flags(message: str, flags: Mapping[str, str]) -> str:
 
     def written(piece: re.Match[str]) -> str:
         name, value = piece["name"], piece["value"]
+        if piece[0].endswith(".annual(...)"):
+            return flags.get("annual", piece[0])
         if name not in flags:
             return piece[0]
         if flags[name].endswith("="):  # A key of a flag's table

@@ -53,7 +53,7 @@ def _fitted(process: object, log_returns: ArrayLike, period: float) -> LevyProce
         return process.fit(log_returns, period)
     raise TypeError(f"process must be a kind of Lévy process, such as NIG, got {process!r}.")
 
-# %% ../../../nbs/api/simulation/markets/levy.ipynb #56f92631
+# %% ../../../nbs/api/simulation/markets/levy.ipynb #6e9c9790
 @dataclass(frozen=True)
 class LevyMarket(Market):
     "An index whose logarithm is a Lévy process."
@@ -92,7 +92,8 @@ class LevyMarket(Market):
     ) -> LevyMarket:
         "The maximum-likelihood market for a history of log returns."
         rate = cash_rate(rate, annual_rate, period)
-        return cls(_fitted(process, log_returns, period), rate, period)
+        market = cls(_fitted(process, log_returns, period), rate, period)
+        return stated_in_years(market, rate=annual_rate is not None, returns=False)
 
     @cached_property
     def _risk_neutral(self) -> LevyProcess:

@@ -103,7 +103,7 @@ def _unless_monthly(period: float) -> dict[str, float]:
     "`period` as a keyword, left out at its default for a subclass that does not take it."
     return {} if period == 1 / 12 else {"period": period}
 
-# %% ../../../nbs/api/simulation/markets/lognormal.ipynb #bc794911
+# %% ../../../nbs/api/simulation/markets/lognormal.ipynb #1fd07d72
 @dataclass(frozen=True)
 class BlackScholes(_Lognormal):
     "Independent normal log returns with this `mean` and `volatility` a period."
@@ -149,7 +149,8 @@ class BlackScholes(_Lognormal):
         "The maximum-likelihood market for a history of log returns."
         sample = as_log_returns(log_returns, at_least=2)
         rate = cash_rate(rate, annual_rate, period)
-        return cls(sample.mean(), sample.std(), rate, **_unless_monthly(period))
+        market = cls(sample.mean(), sample.std(), rate, **_unless_monthly(period))
+        return stated_in_years(market, rate=annual_rate is not None, returns=False)
 
     @property
     def spreads(self) -> Array:
@@ -205,7 +206,7 @@ def _check_regimes(market: RegimeSwitching) -> None:
     if market.start == "stationary" and not any(market.switch):
         raise ValueError("start='stationary' has no meaning for switch=(0, 0). Use start=0 or 1.")
 
-# %% ../../../nbs/api/simulation/markets/lognormal.ipynb #781743e1
+# %% ../../../nbs/api/simulation/markets/lognormal.ipynb #05a0b4ff
 @dataclass(frozen=True)
 class RegimeSwitching(_Lognormal):
     "Normal log returns whose mean and volatility follow a two-state Markov chain."
@@ -262,7 +263,8 @@ class RegimeSwitching(_Lognormal):
         "The maximum-likelihood market for a history of log returns."
         rate = cash_rate(rate, annual_rate, period)
         means, volatilities, switch = map(tuple, _fit_two_regimes(log_returns))
-        return cls(means, volatilities, switch, rate, start, **_unless_monthly(period))
+        market = cls(means, volatilities, switch, rate, start, **_unless_monthly(period))
+        return stated_in_years(market, rate=annual_rate is not None, returns=False)
 
     @property
     def transition(self) -> Array:
