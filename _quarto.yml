@@ -130,6 +130,7 @@ website:
           - section: The compiler
             contents:
               - api/compiler/tracing.ipynb
+              - api/compiler/functions.ipynb
               - api/compiler/refusals.ipynb
               - api/compiler/derivatives.ipynb
               - api/compiler/recurrence.ipynb

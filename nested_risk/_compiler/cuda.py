@@ -17,7 +17,7 @@ from .._core.checks import Array
 # %% auto #0
 __all__ = ['cuda_step']
 
-# %% ../../nbs/api/compiler/cuda.ipynb #41ab74bf
+# %% ../../nbs/api/compiler/cuda.ipynb #1fcef6f8
 _EXPRESSIONS = {
     "state": "state[{0}]",
     "stream": "stream[{0}]",
@@ -30,10 +30,16 @@ _EXPRESSIONS = {
     "multiply": "v{0} * v{1}",
     "divide": "v{0} / v{1}",
     "negative": "-v{0}",
-    "absolute": "fabsf(v{0})",
-    "sqrt": "sqrtf(v{0})",
-    "exp": "expf(v{0})",
-    "log": "logf(v{0})",
+    "absolute": "fabs(v{0})",
+    "sqrt": "sqrt(v{0})",
+    "exp": "exp(v{0})",
+    "expm1": "expm1(v{0})",
+    "log": "log(v{0})",
+    "log1p": "log1p(v{0})",
+    "tanh": "tanh(v{0})",
+    "erfc": "erfc(v{0})",
+    "arctan": "atan(v{0})",
+    "floor": "floor(v{0})",
     "less": "v{0} < v{1}",
     "less_equal": "v{0} <= v{1}",
     "equal": "v{0} == v{1}",

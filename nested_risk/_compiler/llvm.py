@@ -16,12 +16,14 @@ from .recurrence import LEAVES, Listing
 # %% auto #0
 __all__ = ['SCALARS', 'Function', 'write_step']
 
-# %% ../../nbs/api/compiler/llvm.ipynb #9f88da61
+# %% ../../nbs/api/compiler/llvm.ipynb #8c18fb41
 _INSTRUCTIONS = {
     "add": ["fadd {fuse} {V} {0}, {1}"],
     "subtract": ["fsub {fuse} {V} {0}, {1}"],
     "multiply": ["fmul {fuse} {V} {0}, {1}"],
     "divide": ["fdiv {fuse} {V} {0}, {1}"],
+    "exact_divide": ["fdiv {V} {0}, {1}"],
+    "floor": ["call {V} @llvm.floor({V} {0})"],
     "negative": ["fneg {V} {0}"],
     "absolute": ["call {V} @llvm.fabs({V} {0})"],
     "sqrt": ["call {V} @llvm.sqrt({V} {0})"],

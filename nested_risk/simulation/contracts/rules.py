@@ -96,7 +96,7 @@ def mixed_growth(shares: Sequence[Any], growths: Sequence[Any], cash: Any) -> An
     held = sum(share * growth for share, growth in zip(shares, growths, strict=True))
     return held + (1 - sum(shares)) * cash
 
-# %% ../../../nbs/api/simulation/contracts/rules.ipynb #21a5d852
+# %% ../../../nbs/api/simulation/contracts/rules.ipynb #ecca8ae7
 class _Given(dict[str, Value]):
     "A step's `state` or `now`, which names the line that asks for a key it lacks."
 
@@ -113,8 +113,8 @@ def traced_step(
     now: Mapping[str, Value],
     remedy: str = "Add it to schedule()",
 ) -> Recurrence:
-    state = _Given({k: variable(k).astype(type(value)) for k, value in start.items()})
-    given = _Given(now)
+    state = _Given({k: variable(k).astype(type(value)).handle() for k, value in start.items()})
+    given = _Given({key: as_value(value).handle() for key, value in now.items()})
     state.remedy, given.remedy = "Give it a first value in start()", remedy
     result, line = rider.step(state, given), returning_line(rider.step)
     if not (
