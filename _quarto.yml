@@ -261,4 +261,5 @@ website:
               - api/core/display.ipynb
               - api/core/storage.ipynb
               - api/core/description.ipynb
+              - api/core/fingerprints.ipynb
               - api/core/locks.ipynb

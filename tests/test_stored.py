@@ -20,7 +20,11 @@ STORED = Path(__file__).parent / "stored"
 CORRECTED = ["gmmb-lapse", "book-lapse"]
 UNCORRECTED = [name for name in CHECKPOINTS if name not in CORRECTED]
 
-pytestmark = pytest.mark.filterwarnings("ignore:(Only 20 scenarios|The margin is too small)")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Only 20 scenarios are in the tail"),
+    pytest.mark.filterwarnings("ignore:The margin is too small"),
+    pytest.mark.filterwarnings("ignore:A lapse rate of 0.03 is for a month"),
+]
 
 
 @pytest.mark.parametrize("name", ["MLR", "QPR", "FNN", "RNN", "LSTM", "DeltaNet"])
@@ -43,6 +47,7 @@ def test_a_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
     assert stored.cvar == pytest.approx(cvar(stored.losses, 0.75)) and "CVaR" in stored.summary()
 
 
+@pytest.mark.slow
 def test_a_stored_record_repeats(tmp_path):
     """The scenarios are the same. The inner paths are another release's, and differ by noise."""
     record = STORED / "record-1.json"

@@ -108,7 +108,7 @@ def _comparable(problem: Any, release: str | None) -> bool:
     ours = type(problem).__module__.startswith("nested_risk.")
     return release == package_version() if ours else release is not None
 
-# %% ../../nbs/api/estimators/chunks.ipynb #ee021976
+# %% ../../nbs/api/estimators/chunks.ipynb #d2a02238
 @dataclass
 class Runner:
     "Runs the stages of one procedure, and counts what they spend."
@@ -131,7 +131,8 @@ class Runner:
         dates: Array | None = None,  # A further argument for it, with a row for each of `rows`
     ) -> Array:
         "The outputs of `method`, of shape (row, call, ...)."
-        outputs, chunks = np.empty(0), _chunks(self, _Stage(stage, rows, counts, method, dates))
+        outputs = np.empty(0)
+        chunks = self._chunks(_Stage(stage, rows, counts, method, dates))
         with progress(label, len(rows)) as advance, one_blas_thread(), closing(chunks):
             for chunk, values in chunks:
                 if not len(outputs):
@@ -142,56 +143,67 @@ class Runner:
         self.budget += len(rows) * sum(counts)
         return outputs
 
-# %% ../../nbs/api/estimators/chunks.ipynb #25af1c81
-def _computed(
-    runner: Runner, stage: _Stage, chunks: Iterable[slice]
-) -> Generator[Array, None, None]:
-    "The values of each of `chunks`. Closing it cancels the tasks that have not started."
-
-    def task(chunk: slice) -> _Task:
-        rows, key = stage.rows[chunk], (runner.seed, stage.name, chunk.start)
-        calls = [(n, child_seed(*key, k)) for k, n in enumerate(stage.counts)]
-        given, nonce = [take(runner.scenarios, rows)], secrets.token_hex(8)
-        given += [] if stage.dates is None else [stage.dates[chunk]]
-        return _Task(runner.problem, stage.method, given, rows, calls, this_process(), nonce)
-
-    if (pool := runner.executor) is None:
-        yield from map(_run, map(task, chunks))
-    else:
-        yield from ordered_map(_run_on_worker, map(task, chunks), pool, tasks_in_flight(pool))
-
-
-def _probe(runner: Runner, store: Checkpoint, stage: _Stage, chunks: list[slice]) -> None:
-    "Refuse to go on unless the first call of each of `chunks` gives what is stored."
-
-    def compute(chunk: slice) -> Array:
-        (values,) = _computed(runner, stage._replace(counts=stage.counts[:1]), [chunk])
-        return values
-
-    for chunk in chunks:
-        if (stored := store.load(*stage.file(chunk))) is not None:
-            again = partial(compute, chunk)
-            store.confirm(f"problem.{stage.method}", stored[:, :1], again(), again)
-
-
-def _chunks(runner: Runner, stage: _Stage) -> Generator[tuple[slice, Array], None, None]:
-    "Each chunk with its values: first those in the checkpoint, then the rest."
-    store, missing, kept, extremes = runner.checkpoint, [], [], []
-    gpu = on_gpu(runner.problem) and not (store and store.version == 1)
-    size = chunk_size(len(stage.rows), sum(stage.counts), gpu=gpu)
-    for chunk in slices(len(stage.rows), size):
-        if not store or (values := store.load(*stage.file(chunk))) is None:
-            missing.append(chunk)
-            continue
-        yield chunk, values
-        if _comparable(runner.problem, store.releases[stage.file(chunk)[0]]):
-            kept.append(chunk)
-            extremes.append((values.min(), values.max()))
-    if store and kept and (family := stage.name.rstrip(string.digits)) not in runner._probed:
-        _probe(runner, store, stage, [kept[k] for k in probed_chunks(extremes, size)])
-        runner._probed.add(family)
-    with closing(_computed(runner, stage, missing)) as results:
-        for chunk, values in zip(missing, results, strict=True):
-            if store:
-                store.save(*stage.file(chunk), values)
+    def _chunks(self, stage: _Stage) -> Generator[tuple[slice, Array], None, None]:
+        "Each chunk with its values: first those in the checkpoint, then the rest."
+        store = self.checkpoint
+        gpu = on_gpu(self.problem) and not (store and store.version == 1)
+        size = chunk_size(len(stage.rows), sum(stage.counts), gpu=gpu)
+        missing, in_doubt, comparable, extremes = [], [], [], []
+        for chunk in slices(len(stage.rows), size):
+            name, rows = stage.file(chunk)
+            if not store or (values := store.load(name, rows)) is None:
+                missing.append(chunk)
+                continue
             yield chunk, values
+            if store.origins[name].in_doubt:
+                in_doubt.append(chunk)
+            elif _comparable(self.problem, store.origins[name].release):
+                comparable.append(chunk)
+                extremes.append((values.min(), values.max()))
+
+        family = stage.name.rstrip(string.digits)
+        if store and in_doubt:
+            self._probe(store, stage, in_doubt)
+        if store and comparable and family not in self._probed:
+            self._probe(store, stage, [comparable[k] for k in probed_chunks(extremes, size)])
+            self._probed.add(family)
+
+        with closing(self._computed(stage, missing)) as results:
+            for chunk, values in zip(missing, results, strict=True):
+                if store:
+                    store.save(*stage.file(chunk), values)
+                yield chunk, values
+
+    def _computed(self, stage: _Stage, chunks: Iterable[slice]) -> Generator[Array, None, None]:
+        "The values of each of `chunks`. Closing it cancels the tasks that have not started."
+        tasks = (self._task(stage, chunk) for chunk in chunks)
+        if (pool := self.executor) is None:
+            yield from map(_run, tasks)
+        else:
+            yield from ordered_map(_run_on_worker, tasks, pool, tasks_in_flight(pool))
+
+    def _task(self, stage: _Stage, chunk: slice) -> _Task:
+        rows = stage.rows[chunk]
+        arguments = [take(self.scenarios, rows)]
+        if stage.dates is not None:
+            arguments.append(stage.dates[chunk])
+        calls = [
+            (n_inner, child_seed(self.seed, stage.name, chunk.start, call))
+            for call, n_inner in enumerate(stage.counts)
+        ]
+        nonce = secrets.token_hex(8)
+        return _Task(self.problem, stage.method, arguments, rows, calls, this_process(), nonce)
+
+    def _probe(self, store: Checkpoint, stage: _Stage, chunks: list[slice]) -> None:
+        "Refuse to go on unless the first call of each of `chunks` gives what is stored."
+        first_call = stage._replace(counts=stage.counts[:1])
+
+        def again(chunk: slice) -> Array:
+            (values,) = self._computed(first_call, [chunk])
+            return values
+
+        with closing(self._computed(first_call, chunks)) as results:
+            for chunk, values in zip(chunks, results, strict=True):
+                if (stored := store.load(*stage.file(chunk))) is not None:
+                    method = f"problem.{stage.method}"
+                    store.confirm(method, stored[:, :1], values, partial(again, chunk))
