@@ -22,10 +22,10 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['RiskEstimate', 'load_result']
 
-# %% ../../nbs/api/estimators/result.ipynb #ed7b80c4
+# %% ../../nbs/api/estimators/result.ipynb #36aae699
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Record:
-    "The part of a result that does not grow with the number of scenarios."
+class RiskEstimate(Summarised):
+    "VaR and CVaR from a nested simulation."
 
     procedure: str  # `"standard"`, `"two_stage"` or `"single_stage"`
     level: float  # The confidence level of the VaR and the CVaR, such as 0.95
@@ -47,12 +47,6 @@ class _Record:
     version: str  # The release of nested_risk that made the result
     seconds: float  # How long the run took, by the clock
     warnings: tuple[str, ...]  # The text of each `AccuracyWarning` that the run gave
-
-# %% ../../nbs/api/estimators/result.ipynb #5cc8fc67
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RiskEstimate(_Record, Summarised):
-    "VaR and CVaR from a nested simulation."
-
     losses: Array  # One loss a scenario
     simulated: Array  # For each scenario, whether its loss was simulated rather than predicted
     tail: Array  # The row numbers of the scenarios that make up the CVaR, worst first
@@ -86,7 +80,10 @@ class RiskEstimate(_Record, Summarised):
 
     def record(self) -> dict[str, Any]:
         "The estimates and what made them, as JSON data."
-        record = {field.name: getattr(self, field.name) for field in fields(_Record)}
+        by_scenario = {"losses", "simulated", "tail", "predictions", "pilot_losses", "pilot_rows"}
+        left_out = by_scenario | {"metamodel"}
+        names = [field.name for field in fields(RiskEstimate) if field.name not in left_out]
+        record = {name: getattr(self, name) for name in names}
         return record | {"audit": self.audit and _of_kind(self.audit, arrays=False)}
 
     def save(self, path: PathLike) -> None:

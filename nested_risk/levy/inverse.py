@@ -40,16 +40,18 @@ def _quantiles(levels: Array, u: Array, cubics: Array, guide: Array) -> Array:
         out[n] = ((cubics[k, 0] * step + cubics[k, 1]) * step + cubics[k, 2]) * step + cubics[k, 3]
     return out
 
-# %% ../../nbs/api/levy/inverse.ipynb #3eff79de
+# %% ../../nbs/api/levy/inverse.ipynb #0e529389
 _EDGES = expit(np.r_[-np.inf, -18:18.1:1.5, np.inf])
 
 
 def _cubic(u: Any, _: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return ((a * u + b) * u + c) * u + d
 
-
+# %% ../../nbs/api/levy/inverse.ipynb #456bbf1b
 @dataclass(frozen=True, eq=False, repr=False)
-class _Quantiles(Sampler):
+class InverseCDF(Sampler):
+    "A law given by its quantiles `x` at the levels `u`. Make one with `InverseCDF.fit`."
+
     u: Array  # Rising probabilities, from about 0 to about 1
     x: Array  # The quantile at each, such as a log return
     interpolation: str = "cubic"  # Or "linear"
@@ -79,11 +81,6 @@ class _Quantiles(Sampler):
         cubics = self._pieces[1] * np.diff(self.u)[:, None] ** np.arange(3, -1, -1)
         rows = np.vstack([[0, 0, 0, self.x[0]], cubics, [0, 0, 0, self.x[-1]]])
         return Components(np.diff(self.u, prepend=0, append=1), rows, _cubic)
-
-# %% ../../nbs/api/levy/inverse.ipynb #126dbadb
-@dataclass(frozen=True, eq=False, repr=False)
-class InverseCDF(_Quantiles):
-    "A law given by its quantiles `x` at the levels `u`. Make one with `InverseCDF.fit`."
 
     @classmethod
     def fit(

@@ -58,9 +58,11 @@ def _place(
         draws[n] = locations[neuron] + scales[neuron] * logistic[n]
     return draws
 
-# %% ../../nbs/api/levy/mixture.ipynb #b719a155
+# %% ../../nbs/api/levy/mixture.ipynb #8b6d5a97
 @dataclass(frozen=True, eq=False, repr=False)
-class _Network(Sampler, Summarised):
+class _Mixture(Sampler, Summarised):
+    "What mixtures of logistic and of normal laws share."
+
     weights: Array  # The probability of each neuron; they are scaled to sum to 1
     locations: Array  # The centre of each, in the unit of the draws
     scales: Array  # The width of each, in the same unit
@@ -118,8 +120,6 @@ class _Network(Sampler, Summarised):
     def strata(self) -> Strata:
         return Strata(self.weights, self.weights, self._draw_from)
 
-# %% ../../nbs/api/levy/mixture.ipynb #d43e8ed2
-class _Fitted(_Network):
     @classmethod
     def fit(
         cls,
@@ -159,8 +159,6 @@ class _Fitted(_Network):
             )
         return cls(*best, error)
 
-# %% ../../nbs/api/levy/mixture.ipynb #40540c81
-class _Mixture(_Fitted):
     def to_torch(self) -> MonotoneNetwork:
         "The same function as a trainable torch module."
         from nested_risk.levy.network import MonotoneNetwork

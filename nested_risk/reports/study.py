@@ -36,10 +36,16 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['as_row', 'BookStudy', 'study_book']
 
-# %% ../../nbs/api/reports/study.ipynb #690750b1
+# %% ../../nbs/api/reports/study.ipynb #6bc3396f
+def as_row(scenario: object, scenarios: Scenarios, name: str = "scenario") -> int:
+    "`scenario`, if it is the number of a row of `scenarios`."
+    hint = "Scenarios are numbered from 0."
+    return as_count(name, scenario, 0, at_most=len(scenarios) - 1, hint=hint)
+
+# %% ../../nbs/api/reports/study.ipynb #68db2822
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Findings:
-    "What a study keeps."
+class BookStudy(Summarised):
+    "The tail of a book's loss with and without its hedge, and where it comes from."
 
     # For each `measure` and `basis`, such as `("CTE70", "hedged")`: the `estimate`, and the `low`
     # and `high` ends of its 95% interval. The bases are unhedged, hedged and blended
@@ -71,17 +77,6 @@ class _Findings:
         one = self.scenarios[self.worst if scenario is None else as_row(scenario, self.scenarios)]
         months = self.problem.trace(one, self.metamodel.predict_deltas(self.problem, one))
         return months.assign(unhedged=(months["cash"] * months["discount"]).cumsum())
-
-
-def as_row(scenario: object, scenarios: Scenarios, name: str = "scenario") -> int:
-    "`scenario`, if it is the number of a row of `scenarios`."
-    hint = "Scenarios are numbered from 0."
-    return as_count(name, scenario, 0, at_most=len(scenarios) - 1, hint=hint)
-
-# %% ../../nbs/api/reports/study.ipynb #6a8be53b
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BookStudy(_Findings, Summarised):
-    "The tail of a book's loss with and without its hedge, and where it comes from."
 
     def summary(self) -> Summary:
         "The tail, today's value, the audit and the parts of the loss, as tables."

@@ -109,16 +109,33 @@ def _as_variances(variances: Any, indices: Mapping[str, Array]) -> dict[str, Arr
         refuse_where(wrong, f"variances[{key!r}]", part, "be variances a year", hint)
     return found
 
-# %% ../../nbs/api/simulation/scenarios.ipynb #1c1403c6
+# %% ../../nbs/api/simulation/scenarios.ipynb #2511329d
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class _Paths:
-    "The arrays of some scenarios."
+class Scenarios:
+    "Index prices along the outer scenarios, as `indices` by name; `prices` is the first of them."
 
     prices: Array  # Of the first index
     regimes: Array | None
     indices: Mapping[str, Array]
     yields: Mapping[float, Array]
     variances: Mapping[str, Array]
+
+    def __init__(
+        self,
+        prices: ArrayLike | Mapping[str, ArrayLike],  # Positive, of shape (scenarios, periods + 1)
+        regimes: ArrayLike | None = None,  # 0, 1, ..., of shape (scenarios, periods)
+        *,
+        yields: Mapping[float, ArrayLike] | None = None,  # {years: zero rates}, shaped as prices
+        variances: Mapping[str, ArrayLike] | None = None,  # {index: variances}, shaped as prices
+        indices: Mapping[str, Array] | None = None,  # Leave out: `dataclasses.replace` passes it
+    ) -> None:
+        indices = _as_indices(_renamed(prices, indices) if indices else prices)
+        set_field(self, "prices", first := next(iter(indices.values())))
+        set_field(self, "indices", indices)
+        shape = len(self), self.periods
+        set_field(self, "regimes", None if regimes is None else _as_regimes(regimes, shape))
+        set_field(self, "yields", _as_yields(yields, first.shape))
+        set_field(self, "variances", _as_variances(variances, indices))
 
     @property
     def periods(self) -> int:
@@ -152,27 +169,6 @@ class _Paths:
         "A pickle from version 0.1 holds only prices and regimes."
         lacking = {"indices": {UNNAMED: state["prices"]}, "yields": {}, "variances": {}}
         vars(self).update(lacking | state)
-
-# %% ../../nbs/api/simulation/scenarios.ipynb #45f2eda3
-class Scenarios(_Paths):
-    "Index prices along the outer scenarios, as `indices` by name; `prices` is the first of them."
-
-    def __init__(
-        self,
-        prices: ArrayLike | Mapping[str, ArrayLike],  # Positive, of shape (scenarios, periods + 1)
-        regimes: ArrayLike | None = None,  # 0, 1, ..., of shape (scenarios, periods)
-        *,
-        yields: Mapping[float, ArrayLike] | None = None,  # {years: zero rates}, shaped as prices
-        variances: Mapping[str, ArrayLike] | None = None,  # {index: variances}, shaped as prices
-        indices: Mapping[str, Array] | None = None,  # Leave out: `dataclasses.replace` passes it
-    ) -> None:
-        indices = _as_indices(_renamed(prices, indices) if indices else prices)
-        set_field(self, "prices", first := next(iter(indices.values())))
-        set_field(self, "indices", indices)
-        shape = len(self), self.periods
-        set_field(self, "regimes", None if regimes is None else _as_regimes(regimes, shape))
-        set_field(self, "yields", _as_yields(yields, first.shape))
-        set_field(self, "variances", _as_variances(variances, indices))
 
     def _changed(self, **fields: Any) -> Scenarios:
         "A copy with other `fields`, which are not checked again."
