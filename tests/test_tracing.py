@@ -179,6 +179,7 @@ def test_whole_numbers_divide_exactly_in_single_precision(processor):  # noqa: F
         lambda x, y: x % 41 + y % 41,
         lambda x, y: np.floor(x / 47) + np.floor(y / 47),
         lambda x, y: x / 55 >= 1,
+        lambda x, y: (x / 41 - 1 == 0) + 2 * (y / 41 - 2 == 0),
         lambda x, y: 60 + x / 55 < 62,
         lambda x, y: (x / y >= 1) + 2 * (2 * x / y >= 2),
     ]
@@ -273,6 +274,7 @@ def total(x, y):
         (lambda x, y: np.stack([x, y]).sum(0), "a + b", total),
         (lambda x, y: np.array([x, y])[1], "keep the list", lambda x, y: [x, y][1]),
         (lambda x, y: np.max([x, y], axis=0), "np.maximum(a, b)", np.maximum),
+        (lambda x, y: np.any([x > 0, y > 0], axis=0), "a | b", lambda x, y: (x > 0) | (y > 0)),
         (lambda x, y: np.maximum.reduce([x, y]), "np.maximum(a, b)", np.maximum),
         (lambda x, y: stats.norm.cdf(x), "scipy.special.ndtr", lambda x, y: special.ndtr(x)),
     ],

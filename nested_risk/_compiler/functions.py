@@ -70,7 +70,7 @@ FUNCTIONS["divmod"] = lambda x, y: (_floor_divide(x, y), _remainder(x, y))
 FUNCTIONS["fmod"] = lambda x, y: x - y * np.trunc(x / y)
 FUNCTIONS["modf"] = lambda x: (x - np.trunc(x), np.trunc(x))
 
-# %% ../../nbs/api/compiler/functions.ipynb #b9f47474
+# %% ../../nbs/api/compiler/functions.ipynb #8b72cb45
 FUNCTIONS["where"] = lambda condition, x, y: apply("where", condition, x, y)
 
 
@@ -90,7 +90,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 @_traces("choose")
 def _choose(a: Any, choices: Any, mode: str = "raise") -> Any:
-    index = as_value(a)
+    index: Any = as_value(a)
     count = len(choices)
     if mode == "wrap":
         index = index % count
@@ -143,8 +143,10 @@ def _isin(
 ) -> Any:
     if isinstance(test_elements, set | frozenset):
         refuse("np.isin does not look inside a set", "Give a list")
-    if isinstance(test_elements, Value | int | float | np.generic):
+    if isinstance(test_elements, Value):
         test_elements = [test_elements]
+    elif not isinstance(test_elements, list | tuple):
+        test_elements = np.ravel(test_elements)
     found = known(False)
     for candidate in test_elements:
         found = found | (as_value(element) == candidate)

@@ -115,29 +115,15 @@ _ELEMENTARY = {
     "arctan": _arctan,
 }
 
-# %% ../../nbs/api/compiler/lowering.ipynb #d7974921
+# %% ../../nbs/api/compiler/lowering.ipynb #29a20098
 def _sources(recurrence: Recurrence, value: Value) -> Sequence[Value]:
     "The arguments of `value` or, for a state variable, what it was set to in the last period."
     return [recurrence.state.get(value.name, value)] if value.op == "variable" else value.args
 
 
-def _deciding(recurrence: Recurrence) -> set[int]:
-    "The numbers of the values whose last bit may decide a comparison or a `floor`."
-    nodes = ordered([*recurrence.state.values(), *recurrence.outputs.values()])
-    extremes = {
-        frozenset(arg.number for arg in value.args)
-        for value in nodes
-        if value.op in ("maximum", "minimum")
-    }
-
-    def decides(value: Value) -> bool:
-        if value.op == "less":
-            return frozenset(arg.number for arg in value.args) not in extremes
-        if value.op == "equal":
-            return value.args[1].literal != 0
-        return value.op in (*COMPARISONS, "floor")
-
-    waiting = [arg for value in nodes if decides(value) for arg in value.args]
+def _behind(recurrence: Recurrence, decisions: Sequence[Value]) -> set[int]:
+    "The numbers of the values that reach `decisions` through arithmetic."
+    waiting = [arg for decision in decisions for arg in decision.args]
     found = set[int]()
     while waiting:
         value = waiting.pop()
@@ -146,7 +132,32 @@ def _deciding(recurrence: Recurrence) -> set[int]:
             waiting += _sources(recurrence, value)
     return found
 
-# %% ../../nbs/api/compiler/lowering.ipynb #81a0e019
+
+def _exact_quotients(recurrence: Recurrence) -> set[int]:
+    "The numbers of the quotients whose last bit may decide a comparison or a `floor`."
+    nodes = ordered([*recurrence.state.values(), *recurrence.outputs.values()])
+    extremes = {
+        frozenset(arg.number for arg in value.args)
+        for value in nodes
+        if value.op in ("maximum", "minimum")
+    }
+
+    def like_a_derivative(decision: Value) -> bool:
+        if decision.op == "less":
+            return frozenset(arg.number for arg in decision.args) in extremes
+        return decision.op == "equal" and decision.args[1].literal == 0
+
+    decisions = [value for value in nodes if value.op in (*COMPARISONS, "floor")]
+    behind_any = _behind(recurrence, decisions)
+    behind_rules = _behind(recurrence, [d for d in decisions if not like_a_derivative(d)])
+    return {
+        value.number
+        for value in nodes
+        if value.op == "divide"
+        and value.number in (behind_rules if value.args[1].known is None else behind_any)
+    }
+
+# %% ../../nbs/api/compiler/lowering.ipynb #e76399ce
 def _makes_nan(value: Value) -> bool:
     if value.known is not None:
         return bool(np.isnan(value.known).any())
@@ -177,7 +188,7 @@ def lowered(
 ) -> Recurrence:
     "`recurrence` without `maximum` and `minimum` and, if `elementary`, fit for vector code."
     doubtful = _doubtful(recurrence)
-    exact = _deciding(recurrence) if elementary and dtype == np.float32 else set()
+    exact = _exact_quotients(recurrence) if elementary and dtype == np.float32 else set()
 
     def rule(value: Value, *args: Value) -> Value:
         if value.op in ("maximum", "minimum"):
@@ -186,7 +197,7 @@ def lowered(
             )
         if value.op in _ELEMENTARY and elementary:
             return _ELEMENTARY[value.op](args[0], np.finfo(dtype))
-        if value.op == "divide" and value.number in exact:
+        if value.number in exact:
             return Value("exact_divide", args)
         return Value(value.op, args) if args else value
 

@@ -21,7 +21,7 @@ from .._core.checks import Array
 __all__ = ['COMPARISONS', 'LOGIC', 'PRIMITIVES', 'FUNCTIONS', 'Result', 'Value', 'variable', 'known', 'as_value', 'computed',
            'apply', 'ordered', 'replay', 'evaluate']
 
-# %% ../../nbs/api/compiler/tracing.ipynb #f3654f62
+# %% ../../nbs/api/compiler/tracing.ipynb #21fc6d09
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 LOGIC = ("logical_and", "logical_or", "logical_not")
 _numbers = itertools.count()
@@ -87,13 +87,13 @@ class Value(NDArrayOperatorsMixin):
         if node.known is not None:
             node = known(node.known.astype(dtype))
         elif kind in "iu" and self.dtype.kind == "f":
-            node = np.trunc(node)
+            node = as_value(FUNCTIONS["trunc"](node))
         return _held(node, kind, self.scalar)
 
-    def clip(self, min: Any = None, max: Any = None) -> Value:
+    def clip(self, min: Any = None, max: Any = None) -> Any:
         return np.clip(self, min, max)
 
-    def round(self, decimals: int = 0) -> Value:
+    def round(self, decimals: int = 0) -> Any:
         return np.round(self, decimals)
 
     def choose(self, choices: Any, mode: Any = "raise") -> Any:
@@ -266,7 +266,7 @@ def _as_number(value: Value) -> Value:
         return known(value.known.astype(float))
     return apply("where", value, 1.0, 0.0)
 
-# %% ../../nbs/api/compiler/tracing.ipynb #ef1ced6b
+# %% ../../nbs/api/compiler/tracing.ipynb #13cee18c
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 _SUPPORTED = (
     "Write it with arithmetic, comparisons, and the functions under 'What a step may use' in the "
@@ -275,8 +275,9 @@ _SUPPORTED = (
 _WITHOUT_ARRAYS = (
     "For table[i] or np.take(table, i), write np.choose(i, table), or put what depends only on "
     "the date into the schedule. For edges.searchsorted(x), write np.searchsorted(edges, x). "
-    "For a sum, maximum or minimum over a list, write a + b, np.maximum(a, b) or "
-    "np.minimum(a, b). For np.array([a, b]), keep the list [a, b], and for np.asarray(x), x. "
+    "For a sum, mean, maximum, minimum, any or all over a list, write a + b, (a + b) / 2, "
+    "np.maximum(a, b), np.minimum(a, b), a | b or a & b. "
+    "For np.array([a, b]), keep the list [a, b], and for np.asarray(x), x. "
     "For scipy.stats.norm.cdf(x), write scipy.special.ndtr(x)"
 )
 
