@@ -211,6 +211,7 @@ website:
               - api/msrm/sandwich.ipynb
               - api/msrm/tails.ipynb
               - api/msrm/dependence.ipynb
+              - api/msrm/strays.ipynb
               - api/msrm/recursion.ipynb
               - api/msrm/schedule.ipynb
               - api/msrm/tilting.ipynb
@@ -235,8 +236,10 @@ website:
               - api/files/funds.ipynb
               - api/files/large.ipynb
               - api/files/plausible.ipynb
+              - api/files/ages.ipynb
               - api/files/soa.ipynb
               - api/files/terms.ipynb
+              - api/files/extracts.ipynb
           - section: Command line
             contents:
               - api/cli/commands.ipynb

@@ -21,6 +21,17 @@ def scenarios(short):
     return short.scenarios(2000, seed=1)
 
 
+@pytest.fixture
+def saved(tmp_path):
+    """Write text to a file, and return its path."""
+
+    def save(text, name="file.csv", encoding="utf-8"):
+        (tmp_path / name).write_text(text, encoding)
+        return tmp_path / name
+
+    return save
+
+
 def forget():
     cuda.gpu_obstacle.cache_clear()
     cuda._raw_kernel.cache_clear()

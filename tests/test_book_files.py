@@ -10,15 +10,6 @@ from nested_risk.files import read_improvement, read_mortality, read_policies
 from nested_risk.simulation import synthetic_policies
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(text, name="file.csv", encoding="utf-8"):
-        (tmp_path / name).write_text(text, encoding)
-        return tmp_path / name
-
-    return save
-
-
 @pytest.mark.parametrize("form", ["csv", "indexed", "german", "xlsx", "parquet"])
 def test_a_book_comes_back_as_it_was_saved(tmp_path, form):
     book, path = synthetic_policies(60, 1, ("US", "Small Cap")), tmp_path / f"book.{form}"
@@ -125,7 +116,7 @@ MONTHLY = "".join(f"{m},1,1960-01-01,1/{m:02}/2014,2040-01-01\n" for m in range(
         (DATED + MONTHLY, TODAY, "row 3, policy 2, column 'issue_date': '1/02/2014' could be"),
         (DATED + "A,1,31/12/55,2014-01-01,2040-01-01\n", TODAY, "four-digit year"),
         (DATED + "A,1,1955,2014-01-01,2040-01-01\n", TODAY, "four-digit year"),
-        (DATED + "A,1,1955-01-01,2026-01-01,2040-01-01\n", TODAY, "must not be after"),
+        (DATED + "A,1,1955-01-01,2026-02-01,2040-01-01\n", TODAY, "must not be after"),
         (DATED + "A,1,1955-01-01,2014-01-01,2025-12-31\n", TODAY, "must be after"),
     ],
 )
@@ -204,7 +195,7 @@ def test_plain_tables(saved, text, options):
     ("text", "message"),
     [
         ("age,q\n65,0.009\n70,0.01\n", "no rate for the age 66"),
-        ("sex,age,q\nM,65,0.009\nF,65,0.007\n", "age 65 is there twice"),
+        ("sex,age,q\nM,65,0.009\nM,65,0.007\n", "age 65 is there twice"),
         ("age,q\n65,9.1\n66,10.2\n", "age 65 is 9.1.*per=1000"),
         ("age,q per 1000\n20,0.5\n21,0.6\n", "may be per thousand"),
         ("age,px\n65,0.991\n66,0.99\n", "chances of survival"),

@@ -47,7 +47,8 @@ def test_improvement_as_a_number_or_by_age():
         [0.1, 0.2], 70, improvement=[0.01, 0.02], base_year=2012, valuation_year=2022
     )
     assert table.annual([70, 71], 1) == pytest.approx([0.1 * 0.99**11, 0.2 * 0.98**11])
-    assert MortalityTable([0.9], improvement=-0.1).annual(0, 5) == 1
+    with pytest.warns(UserWarning, match="mortality rises, by 10.00%"):
+        assert MortalityTable([0.9], improvement=-0.1).annual(0, 5) == 1
 
 
 def test_a_table_pickles_and_its_description_shows_any_change():

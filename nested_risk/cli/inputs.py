@@ -42,7 +42,7 @@ def read_losses(
         as_choice("The name of a column", str(name), table.columns)
     return table, lines[0]
 
-# %% ../../nbs/api/cli/inputs.ipynb #938014b1
+# %% ../../nbs/api/cli/inputs.ipynb #f9909325
 KINDS = ("prices", "factors", "returns", "log_returns")
 SPACINGS = ("daily", "weekly", "monthly", "quarterly", "yearly")
 
@@ -53,6 +53,12 @@ HISTORY_OPTIONS = in_section(
     ("history_column", str, "the history's column of values, if it has several"),
     ("history_spacing", SPACINGS, "the period of the returns that are fitted", "monthly"),
     ("history_percent", bool, "whether the history's returns are in percent", "detected"),
+    (
+        "history_cumulative",
+        bool,
+        "whether each of the history's returns runs from its start",
+        False,
+    ),
     ("history_date_format", str, "the history's dates, such as %d/%m/%Y", "detected", "FORMAT"),
 )
 

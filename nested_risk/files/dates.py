@@ -122,7 +122,7 @@ def _unevenness(dates: pd.DatetimeIndex) -> float:
     steps = steps_of(dates.unique().sort_values())
     return float(steps.max() / usual_step(dates)) if len(steps) else 1.0
 
-# %% ../../nbs/api/files/dates.ipynb #a9f2b448
+# %% ../../nbs/api/files/dates.ipynb #2fbdd505
 def as_dates(
     cells: Any,
     where: Callable[[int], str] = "cell {}".format,  # Words that locate a cell, for a refusal
@@ -157,7 +157,8 @@ def as_dates(
         date = "a date" if series or date_format else "a date with its day and four-digit year"
         raise ValueError(
             f"{where(int(np.argmax(codes == bad)))}: {shown} is not {date}, or is not written like "
-            "the others. Correct it, delete the row, or pass a date_format such as '%d/%m/%Y'."
+            "the others. Correct it, delete the row, or pass a date_format such as '%d/%m/%Y' or "
+            "'%d-%b-%y'."
         )
     best, *others = sorted(readings.values(), key=_unevenness)
     for other in others:

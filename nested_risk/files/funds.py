@@ -116,7 +116,7 @@ def _needed(request: Request, names: list[str]) -> list[int] | None:
     funds, rates = _wanted(header, [*roles], request)
     return sorted({0, 1, *roles, *rates.values()}.union(*funds.values()))
 
-# %% ../../nbs/api/files/funds.ipynb #cf330485
+# %% ../../nbs/api/files/funds.ipynb #67590f94
 def _read_funds(
     sheet: Sheet, keys: list[int], funds: Mapping[str, list[int]], request: Request
 ) -> tuple[dict[str, Array], Paths, Callable[..., Paths]]:
@@ -125,7 +125,9 @@ def _read_funds(
         parts = [read(j, {"prices": None, "factors": 1}.get(kind, 0)) for j in columns]
         paths = parts[0]._replace(values=sum((part.values for part in parts[1:]), parts[0].values))
         try:
-            prices[name] = checked_prices(sheet, paths, kind, request.percent, request.check)
+            prices[name] = checked_prices(
+                sheet, paths, request.kind, request.percent, request.check
+            )
         except ValueError as error:
             raise ValueError(f"for {name!r}, {error}" if name != UNNAMED else error) from None
     periods = {name: part.shape[1] - 1 for name, part in prices.items()}
@@ -136,7 +138,7 @@ def _read_funds(
         )
     return prices, paths, read
 
-# %% ../../nbs/api/files/funds.ipynb #acdd94fc
+# %% ../../nbs/api/files/funds.ipynb #de513aa9
 def read_file(
     path: Path, request: Request, read: Callable[..., Sheet]
 ) -> tuple[dict[str, Array], dict[float, Array], Account]:
@@ -167,7 +169,9 @@ def read_file(
             yields[years] = checked_yields(name, column(j), shape, compounding)
     else:
         paths = read_wide(sheet, kind, columns)
-        prices = {UNNAMED: checked_prices(sheet, paths, kind, request.percent, request.check)}
+        prices = {
+            UNNAMED: checked_prices(sheet, paths, request.kind, request.percent, request.check)
+        }
         shape, used = prices[UNNAMED].shape, paths.used
     span = f"{counted(shape[0], 'scenario')} of {counted(shape[1] - 1, 'period')}"
     span += f", {checked_spacing(sheet, paths, request.spacing)}"

@@ -135,7 +135,7 @@ def _where(row: int, column: int, names: list[str] | None) -> str:
     named = names and column < len(names) and names[column]
     return f"row {row}, column {column + 1}" + (f" ({named!r})" if named else "")
 
-# %% ../../nbs/api/files/grid.ipynb #13370fa7
+# %% ../../nbs/api/files/grid.ipynb #3f573d51
 def _filled(cells: pd.Series) -> Array:
     filled = cells.notna().to_numpy()
     if cells.dtype.kind == "O":
@@ -143,7 +143,15 @@ def _filled(cells: pd.Series) -> Array:
     return filled
 
 
-def _end(body: pd.DataFrame) -> int:
+def _is_footnote(row: pd.Series) -> bool:
+    "Whether a row of several columns holds a phrase, and nothing that could be data."
+    kinds = [kind_of(cell) for cell in row]
+    words = [str(cell).strip() for cell, kind in zip(row, kinds, strict=True) if kind == "word"]
+    phrase = any(" " in text or text.startswith("*") for text in words)
+    return len(row) > 1 and phrase and set(kinds) <= {"word", "missing"}
+
+
+def _end(body: pd.DataFrame, footnotes: bool) -> int:
     "How many rows of `body`, which has no blank ones, belong to its first table."
     first, end = body.iloc[:, 0], len(body)
     top = as_name(first.iloc[0])
@@ -157,7 +165,10 @@ def _end(body: pd.DataFrame) -> int:
         if pd.isna(cell) or kind_of(cell) in ("word", "missing"):
             kinds = {kind_of(cell) for cell in body.iloc[start]}
             if "word" in kinds and "number" not in kinds:
-                return int(start)
+                end = int(start)
+                break
+    while footnotes and end > 1 and _is_footnote(body.iloc[end - 1]):
+        end -= 1
     return end
 
 
@@ -181,8 +192,14 @@ def decimal_of(
     decimal, shown = find_decimal((cell for row in data for cell in row.cells), semicolons)
     return decimal, {} if shown else _doubts(data, layout, semicolons)
 
-# %% ../../nbs/api/files/grid.ipynb #a393fabf
-def as_sheet(body: pd.DataFrame, layout: Layout, decimal: str, doubts: dict[int, str]) -> Sheet:
+# %% ../../nbs/api/files/grid.ipynb #30817a59
+def as_sheet(
+    body: pd.DataFrame,
+    layout: Layout,
+    decimal: str,
+    doubts: dict[int, str],
+    footnotes: bool = False,  # Whether last rows of words are footnotes, and not faulty data
+) -> Sheet:
     "The table at the top of `body`, which holds every row below the header."
     names, used = layout.names, np.zeros(len(body), bool)
     columns = [j for j in body.columns if j < layout.width]
@@ -195,7 +212,7 @@ def as_sheet(body: pd.DataFrame, layout: Layout, decimal: str, doubts: dict[int,
     body = body if used.all() else body[used]
     while columns[1:] and not (names and names[columns[0]]) and not _filled(body[columns[0]]).any():
         columns.pop(0)
-    end = _end(body.loc[:, columns[0] :])
+    end = _end(body.loc[:, columns[0] :], footnotes)
     body, rest = body.iloc[:end], body.iloc[end:]
     for extra in beyond:
         for row in body.index[_filled(body[extra])][:1]:

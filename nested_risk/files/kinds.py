@@ -14,7 +14,8 @@ from .._core.checks import Array
 from .grid import Sheet
 
 # %% auto #0
-__all__ = ['KINDS', 'likely_kinds', 'check_kind', 'check_floor', 'as_prices', 'as_fractions']
+__all__ = ['KINDS', 'likely_kinds', 'check_kind', 'check_floor', 'as_prices', 'could_be_factors', 'could_be_cumulative',
+           'as_fractions']
 
 # %% ../../nbs/api/files/kinds.ipynb #8efe6ebc
 KINDS = ("prices", "factors", "returns", "log_returns")
@@ -75,6 +76,35 @@ def as_prices(values: Array, kind: str) -> Array:
         factors = np.exp(column) if kind == "log_returns" else column + (1 - opening)
         np.multiply(prices[t], factors, out=prices[t + 1])
     return prices.T
+
+# %% ../../nbs/api/files/kinds.ipynb #9404d09d
+def _size(values: Array) -> float:
+    "The root mean square."
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def could_be_factors(prices: Array) -> bool:
+    "Whether `prices`, one scenario a row, stay as near to 1 as growth factors do."
+    sample = prices[:: 1 + prices.size // 500_000]
+    if sample.min() <= 0 or np.abs(sample[:, 0] - 1).max() > 0.02 or np.ptp(sample) == 0:
+        return False
+    logs = np.log(sample[:, 1:])
+    count, periods = logs.shape
+    if periods >= 36 and _size(logs) < 0.006 and np.mean(np.diff(logs) < 0) > 0.1:
+        return True
+    enough = (count >= 100 and periods >= 3) or (periods >= 6 and _size(logs) < 0.03)
+    return enough and _size(logs[:, -(periods // 3) :]) < periods**0.25 * _size(logs[:, 0])
+
+
+def could_be_cumulative(
+    returns: Array,  # One scenario a row
+    largest: float,  # The largest return that cash might usually earn in a period
+) -> bool:
+    "Whether `returns` are too close to their neighbours to be those of single periods."
+    sample = returns[:: 1 + returns.size // 500_000]
+    if sample.shape[1] < 12 or _size(sample) <= largest:
+        return False
+    return _size(np.diff(sample)) < 0.65 * _size(sample)
 
 # %% ../../nbs/api/files/kinds.ipynb #e4a03162
 _PERCENT = re.compile(r"[(\[] ?(in )?%|in %|per ?cent(?!ile)|(?<![a-z])pct(?![a-z])", re.I)

@@ -19,7 +19,7 @@ from .text import as_utf8, first_rows, parse, read_body
 # %% auto #0
 __all__ = ['Keep', 'read_large']
 
-# %% ../../nbs/api/files/large.ipynb #0406b514
+# %% ../../nbs/api/files/large.ipynb #ea149f4e
 Keep: TypeAlias = Callable[[list[str]], list[int] | None]  # From a header, the columns to load
 
 
@@ -46,12 +46,14 @@ def read_large(
     encoding: str | None,
     header: bool | None,
     skip_rows: int,
+    separator: str | None = None,
 ) -> Sheet | None:
     "The columns that `keep` chooses; or `None`, if the file is small or must be read whole."
     first, second = next(blocks, b""), next(blocks, b"")
     if not second or b"\0" in first or not first.endswith(b"\n"):  # UTF-16, or old line ends
         return None
-    rows, separator = first_rows(first := as_utf8(first, encoding)[0], skip_rows, decimal)
+    first = as_utf8(first, encoding)[0]
+    rows, separator = first_rows(first, skip_rows, decimal, separator)
     layout = find_layout(rows, header, periods=True, spaced=separator == " ")
     if not layout.names or not (kept := keep(layout.names)):
         return None

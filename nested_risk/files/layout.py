@@ -172,7 +172,7 @@ def _names(header: list[Row]) -> tuple[list[str], list[str]]:
     names = [" ".join(cells).strip() for cells in zip(*telling, strict=True)]
     return [levels[-1][0], *names[1:]], []
 
-# %% ../../nbs/api/files/layout.ipynb #067da776
+# %% ../../nbs/api/files/layout.ipynb #52f2d18b
 def find_layout(
     rows: list[Row],  # The first rows of a sheet
     header: bool | None,  # The user's word on whether there is one
@@ -190,7 +190,8 @@ def find_layout(
     )
     if not widths:
         raise ValueError(
-            "no row of numbers was found at the top. Check the file, or pass skip_rows."
+            "no row of numbers was found at the top. Check the file, or pass skip_rows, or name "
+            "the mark between its cells, as in separator='comma'."
         )
     width, start = max(widths, key=lambda size: (widths[size], size)), 0
     for i, (row, after) in enumerate(pairwise(rows[: len(kinds)]) if spaced else []):

@@ -27,11 +27,11 @@ from ..simulation.markets.compounding import COMPOUNDINGS
 # %% auto #0
 __all__ = ['read_scenarios']
 
-# %% ../../nbs/api/files/scenarios.ipynb #9dba7ff5
+# %% ../../nbs/api/files/scenarios.ipynb #bac66c1e
 def read_scenarios(
     path: PathLike,  # A file, or a folder of the Academy's files
-    # "prices", "factors", "returns" or "log_returns". By default a file holds prices, and a
-    # folder's kind is found
+    # "prices", "factors", "returns" or "log_returns". By default a file holds prices, unless
+    # they could be factors, and a folder's kind is found
     kind: str | None = None,
     *,
     columns: Columns | Indices | None = None,  # The values to read, as above; found by default
@@ -42,6 +42,7 @@ def read_scenarios(
     spacing: str | None = "monthly",  # The period expected, as for `read_history`; `None` for any
     percent: bool | None = None,  # Whether returns are in percent; by default, if the file says so
     check: bool = True,  # Refuse values that plainly are of another kind or layout
+    separator: str | None = None,  # Of a text file, such as ";" or "tab"; found by default
     decimal: str | None = None,  # "." or ","; found by default
     encoding: str | None = None,  # Of a text file, such as "cp1252"; found by default
     sheet: str | int | None = None,  # Of a workbook: a name or a position from 0
@@ -59,7 +60,7 @@ def read_scenarios(
     spacing = None if spacing is None else as_spacing(spacing)
     request = Request(kind, columns, yields, compounding, spacing, percent, check)
     options: Any = {"decimal": decimal, "encoding": encoding, "sheet": sheet, "header": header}
-    read = partial(read_sheet, **options, skip_rows=skip_rows, periods=True)
+    read = partial(read_sheet, **options, separator=separator, skip_rows=skip_rows, periods=True)
     with np.errstate(all="ignore"):  # What overflows is refused
         if Path(path).expanduser().is_dir():
             prices, rates, accounts = read_folder(Path(path), request, read)

@@ -61,12 +61,13 @@ def _values(sheet: Sheet, labels: list[int]) -> tuple[list[int], Array]:
             )
     return used, values
 
-# %% ../../nbs/api/files/tables.ipynb #d6e6a1ec
+# %% ../../nbs/api/files/tables.ipynb #474e892a
 def read_table(
     path: PathLike,  # A file in any of the formats above
     *,
     columns: Columns | None = None,  # Those to read; by default, all but labels and totals
     index: str | bool | None = None,  # A label column's name, or `False` for none; found by default
+    separator: str | None = None,  # Of a text file, such as ";" or "tab"; found by default
     decimal: str | None = None,  # "." or ","; found by default
     encoding: str | None = None,  # Of a text file; found by default
     sheet: str | int | None = None,  # Of a workbook: a name or a position from 0
@@ -76,7 +77,7 @@ def read_table(
 ) -> pd.DataFrame:
     "The numbers in a file, with its names as columns and its dates or labels as the index."
     with reading(path) as file:
-        found = read_sheet(file, decimal, encoding, sheet, header, skip_rows)
+        found = read_sheet(file, decimal, encoding, sheet, header, skip_rows, separator=separator)
         names, labels = found.names, [] if index is False else label_columns(found)
         if index is not None and index is not False:
             labels = sorted({*labels, (names or []).index(as_choice("index", index, names or []))})

@@ -22,7 +22,7 @@ from .cells import kind_of
 from .layout import Layout, Row, rows_of
 
 # %% auto #0
-__all__ = ['as_utf8', 'first_rows', 'parse', 'read_body']
+__all__ = ['as_utf8', 'as_separator', 'first_rows', 'parse', 'read_body']
 
 # %% ../../nbs/api/files/text.ipynb #f167376a
 def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
@@ -59,12 +59,24 @@ def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
         data = data.replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a"), guessed
 
-# %% ../../nbs/api/files/text.ipynb #efa6d83e
+# %% ../../nbs/api/files/text.ipynb #2cbb1826
 def _records(data: bytes, separator: str) -> Iterator[list[str]]:
     lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
     if separator == " ":
         return csv.reader((line.strip() for line in lines), delimiter=" ", skipinitialspace=True)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _is_in_notes(mark: str, lines: list[str]) -> bool:
+    "Whether `mark` only occurs within the cells of a table that commas separate."
+    unquoted = [re.sub(r'"[^"]*"', "x", line) for line in lines]
+    marked = [line for line in unquoted if mark in line]
+    first = unquoted.index(marked[0])
+    if first == 0:
+        return False
+    commas = {line.count(",") for line in [unquoted[first - 1], *marked]}
+    cells = marked[0].split(mark)
+    return len(commas) == 1 and any("," in cell and kind_of(cell) != "number" for cell in cells)
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
@@ -75,7 +87,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     ]
     usual = Counter(mark for line in bare for mark in "\t;|," if mark in line)
     for mark in "\t;|":
-        if 2 * usual[mark] > len(bare):
+        if 2 * usual[mark] > len(bare) and not _is_in_notes(mark, lines):
             return mark
     numbers = [len(line) < 100 and kind_of(line) == "number" for line in lines]
     top = numbers.index(True) if any(numbers) else len(lines)
@@ -86,9 +98,25 @@ def _separator(lines: list[str], decimal: str | None) -> str:
         return " "
     return ","
 
-# %% ../../nbs/api/files/text.ipynb #4c689266
-def first_rows(data: bytes, skip_rows: int, decimal: str | None) -> tuple[list[Row], str]:
-    "The rows at the top of the file, and its separator."
+# %% ../../nbs/api/files/text.ipynb #85f3b60a
+_SEPARATORS = {"comma": ",", "semicolon": ";", "bar": "|", "space": " ", "tab": "\t", "\\t": "\t"}
+
+
+def as_separator(separator: object) -> str:
+    "The character that `separator` is or names."
+    mark = _SEPARATORS.get(str(separator), separator)
+    if not (isinstance(mark, str) and re.fullmatch(r"[\t ,;|:~^!#]", mark)):
+        raise ValueError(
+            f"separator must be one mark such as ';', or one of the words comma, semicolon, bar, "
+            f"space and tab, got {separator!r}."
+        )
+    return mark
+
+
+def first_rows(
+    data: bytes, skip_rows: int, decimal: str | None, separator: str | None = None
+) -> tuple[list[Row], str]:
+    "The rows at the top of the file, and its separator, which is found unless it is given."
     lines = (line.decode() for line in islice(io.BytesIO(data), skip_rows, None) if line.strip())
     sample = list(islice(lines, 100))
     if not sample:
@@ -98,7 +126,7 @@ def first_rows(data: bytes, skip_rows: int, decimal: str | None) -> tuple[list[R
             "it is a web page or XML, whatever its name. Open it in a spreadsheet, and save it as "
             "xlsx or CSV."
         )
-    separator = _separator(sample, decimal)
+    separator = separator or _separator(sample, decimal)
     count = min(max(2**18 // max(map(len, sample)), 120), 5000)
     rows = rows_of(islice(_records(data, separator), skip_rows, skip_rows + count), skip_rows + 1)
     return [row for row in rows if not re.fullmatch("sep=.?", row.cells[0])], separator
