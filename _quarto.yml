@@ -182,6 +182,8 @@ website:
               - api/levy/payoffs.ipynb
               - api/levy/volatility.ipynb
               - api/levy/calibration.ipynb
+              - api/levy/quotes.ipynb
+              - api/levy/carry.ipynb
               - api/levy/mixture.ipynb
               - api/levy/network.ipynb
               - api/levy/inverse.ipynb

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from nested_risk import AccuracyWarning
 from nested_risk.levy import (
     CGMY,
     NIG,
@@ -95,6 +96,21 @@ def test_a_market_from_a_history():
     assert drawn.mean() == pytest.approx(returns.mean(), abs=4 * stats.sem(drawn, axis=None))
 
 
+@pytest.mark.parametrize(
+    ("fill", "message"),
+    [("ffill", "are exactly zero"), ("interpolate", "repeat the one before")],
+)
+def test_prices_filled_in_over_weekends(fill, message):
+    days = pd.bdate_range("2020-01-01", periods=500)
+    returns = 0.009 * np.random.default_rng(1).standard_t(4, 500)
+    prices = pd.Series(100 * np.exp(returns.cumsum()), days)
+    Brownian.fit(np.diff(np.log(prices.round(2))), 1 / 252)
+    filled = getattr(prices.asfreq("D"), fill)()
+    with pytest.warns(AccuracyWarning, match=message) as caught:
+        Brownian.fit(np.diff(np.log(filled)), 1 / 252)
+    assert len(caught) == 1
+
+
 def quotes_of(model, years=(0.25, 1, 3)):
     tables = []
     for t in years:
@@ -127,7 +143,8 @@ def test_calibration_recovers_heston(model):
 
 def test_weights_own_rates_and_fixed_parameters():
     table = {"strike": [90, 110], "maturity": 1, "volatility": [0.3, 0.2], "weight": [3, 1]}
-    found = calibrate(Brownian, table)
+    with pytest.warns(AccuracyWarning, match="fit is poor: Brownian misses the quotes by 4.3"):
+        found = calibrate(Brownian, table)
     assert found.model.sigma == pytest.approx(0.275, abs=1e-6)
     assert found.error == pytest.approx(np.sqrt((0.025**2 + 0.075**2) / 2), abs=1e-6)
     assert "sigma" in found.summary() and len(found.plot().lines) == 2
@@ -135,7 +152,8 @@ def test_weights_own_rates_and_fixed_parameters():
         rate=0.03, dividend=0.01
     )
     found = calibrate(Heston(0.04, 1.5, 0.04, 0.4, -0.5, rate=0.001), quotes, fixed=["reversion"])
-    assert (found.model.reversion, found.model.rate) == (1.5, 0.001) and found.error < 1e-7
+    assert found.model.reversion == 1.5 and found.error < 1e-7
+    assert found.model.annual_rate == pytest.approx(0.03)
 
 
 RETURNS = np.random.default_rng(1).normal(0, 0.04, 100)
@@ -156,8 +174,13 @@ PRICED = {"strike": [90, 100, 110], "maturity": 1, "price": [17, 10, 6], "kind":
         (lambda: NIG.calibrate({"strike": [90], "maturity": [1], "price": [17]}), "price and kind"),
         (lambda: NIG.calibrate(SMILE | {"volatility": 20}), "volatility must .* fractions"),
         (lambda: NIG.calibrate(SMILE | {"maturity": [1, 2]}), "2 of maturity for 3 strikes"),
-        (lambda: NIG.calibrate(PRICED | {"price": [5, 10, 6]}), "price must .* index 0"),
-        (lambda: NIG.calibrate(PRICED | {"kind": "c"}), "kind must be one of"),
+        (lambda: NIG.calibrate(PRICED | {"price": [5, 10, 6]}), "intrinsic value: row 0"),
+        (lambda: NIG.calibrate(PRICED | {"kind": "x"}), "neither call nor put"),
+        (lambda: NIG.calibrate(SMILE | {"maturity": "2027-03-19"}), "maturity must hold numbers"),
+        (lambda: NIG.calibrate(SMILE | {"maturity": np.timedelta64(30, "D")}), "dt.days / 365"),
+        (lambda: NIG.calibrate(SMILE | {"maturity": [30, 90, 180]}), "Times are in years"),
+        (lambda: NIG.calibrate(SMILE | {"rate": 3.6}), "rate must .* fractions"),
+        (lambda: NIG.calibrate(SMILE | {"weight": [1, -1, 1]}), "weight must be at least 0"),
         (lambda: Heston.calibrate(SMILE), "3 rows for 5 parameters"),
         (lambda: calibrate(NIG(15, -5, 0.5), SMILE, fixed=["gamma"]), "fixed must name only"),
         (lambda: calibrate("nig", SMILE), "model must be"),

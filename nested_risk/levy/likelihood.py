@@ -22,7 +22,31 @@ from .search import REACH, search_for
 # %% auto #0
 __all__ = ['as_log_returns', 'most_likely']
 
-# %% ../../nbs/api/levy/likelihood.ipynb #52f8a0a6
+# %% ../../nbs/api/levy/likelihood.ipynb #e2e4c037
+def _warn_of_filled_prices(sample: Array) -> None:
+    zeros = np.count_nonzero(np.abs(sample) < 1e-14)
+    sizeable = np.abs(sample[1:] - np.median(sample)) > 0.05 * sample.std()
+    repeats = np.count_nonzero(sizeable & (np.abs(np.diff(sample)) < 0.02 * np.abs(sample[1:])))
+    if zeros >= max(5, 0.02 * len(sample)):
+        fault = f"{zeros:,} of the {len(sample):,} log_returns are exactly zero"
+    elif repeats >= max(10, 0.1 * len(sample)):
+        fault = f"{repeats:,} of the {len(sample):,} log_returns repeat the one before"
+    else:
+        return
+    warn(
+        f"{fault}, as when prices are filled in over weekends and holidays. That distorts the fit. "
+        "Keep only the days with trading, or use returns over a longer period."
+    )
+
+
+def _require_enough(sample: Array, at_least: int) -> None:
+    if len(sample) < at_least or np.ptp(sample) == 0:
+        raise ValueError(
+            f"log_returns must hold at least {at_least} values that vary, got {len(sample)} and "
+            f"they run from {sample.min():.4g} to {sample.max():.4g}. Pass a longer history."
+        )
+
+# %% ../../nbs/api/levy/likelihood.ipynb #5acf5d8c
 def as_log_returns(log_returns: ArrayLike, at_least: int) -> Array:
     "`log_returns` as an array of at least `at_least` numbers that could be log returns."
     sample = as_array("log_returns", log_returns)
@@ -37,11 +61,8 @@ def as_log_returns(log_returns: ArrayLike, at_least: int) -> Array:
         raise ValueError(
             f"log_returns look like percentages: {span}. Pass np.log1p(returns / 100)."
         )
-    if len(sample) < at_least or np.ptp(sample) == 0:
-        raise ValueError(
-            f"log_returns must hold at least {at_least} values that vary, got {len(sample)} and "
-            f"{span}. Pass a longer history."
-        )
+    _require_enough(sample, at_least)
+    _warn_of_filled_prices(sample)
     return sample
 
 # %% ../../nbs/api/levy/likelihood.ipynb #84f65723
@@ -53,7 +74,7 @@ def _log_densities(process: Any, sample: Array, period: float) -> Array:
     density = law.density(peak + width * np.sinh(nodes))
     return CubicSpline(nodes, np.log(np.maximum(density, 1e-300)))(places)
 
-# %% ../../nbs/api/levy/likelihood.ipynb #943ab87d
+# %% ../../nbs/api/levy/likelihood.ipynb #4fb4ef5d
 def most_likely(
     model: Any,  # A class of process, or an instance to start from
     log_returns: ArrayLike,  # One a period
@@ -64,7 +85,7 @@ def most_likely(
     sample = as_log_returns(log_returns, at_least=2)
     search = search_for(model, sample.var() / period, period)
     size = len(search.ranges) + 1
-    as_log_returns(sample, at_least=5 * size)
+    _require_enough(sample, at_least=5 * size)
 
     def process(point: Array, start: Sequence[float]) -> Any:
         found = search.model(start, point[1:]).with_drift(0)

@@ -25,8 +25,14 @@ _FORWARD: dict[str, Any] = {
     "hint": "The right tail is otherwise too heavy for a finite forward.",
 }
 
-# %% ../../nbs/api/levy/models.ipynb #c62ea97a
-_RATES, _SHARE, _INDEX = [(1, math.inf), POSITIVE], (0.003, 1), (0, 1.95)
+# %% ../../nbs/api/levy/models.ipynb #77605963
+_VARIANCE = {"the variance": POSITIVE}
+_SHARE = {"sigma's share of the variance": (0.003, 1)}
+_RATES = {
+    "the right tail's rate of decay": (1, math.inf),
+    "the left tail's rate of decay": POSITIVE,
+}
+_INDEX = (0, 1.95)
 
 
 def _rate_guesses(variance: float, t: float) -> list[tuple[float, float]]:
@@ -34,7 +40,7 @@ def _rate_guesses(variance: float, t: float) -> list[tuple[float, float]]:
     unit = 1 / math.sqrt(variance * t)
     return [(1 + unit, unit), (1 + 4 * unit, 1.5 * unit)]
 
-# %% ../../nbs/api/levy/models.ipynb #152722f1
+# %% ../../nbs/api/levy/models.ipynb #fd1d0df2
 @dataclass(frozen=True)
 class _Diffusion(LevyProcess):
     sigma: float  # Volatility of the Brownian motion, a year: 0.2 is 20%
@@ -57,9 +63,9 @@ class Brownian(_Diffusion):
 
     @classmethod
     def _search(cls, variance: float, t: float) -> Search:
-        return Search(cls, [POSITIVE], [[math.sqrt(variance)]])
+        return Search(cls, {"sigma": POSITIVE}, [[math.sqrt(variance)]])
 
-# %% ../../nbs/api/levy/models.ipynb #fe29bd2d
+# %% ../../nbs/api/levy/models.ipynb #8cc5c2f1
 @dataclass(frozen=True)
 class Merton(_Diffusion):
     "Brownian motion, plus normal jumps at the rate `intensity`."
@@ -86,9 +92,10 @@ class Merton(_Diffusion):
             return cls(sigma, intensity, lean * size, math.sqrt(1 - lean**2) * size)
 
         starts = [(variance, 0.4, 0.3 / t, -0.1), (variance, 0.5, 0.1 / t, -0.6)]
-        return Search(build, [POSITIVE, _SHARE, POSITIVE, (-0.99, 0.99)], starts)
+        jumps = {"intensity": POSITIVE, "jump_mean over the size of a jump": (-0.99, 0.99)}
+        return Search(build, {**_VARIANCE, **_SHARE, **jumps}, starts)
 
-# %% ../../nbs/api/levy/models.ipynb #d895fd4c
+# %% ../../nbs/api/levy/models.ipynb #c420253d
 @dataclass(frozen=True)
 class Kou(_Diffusion):
     "Brownian motion, plus double exponential jumps at the rate `intensity`."
@@ -121,7 +128,7 @@ class Kou(_Diffusion):
             return cls(math.sqrt(variance * share), intensity, p_up, up, down)
 
         starts = [(variance, 0.3, 0.4, *rates) for rates in _rate_guesses(variance, t)]
-        return Search(build, [POSITIVE, _SHARE, (0, 1), *_RATES], starts)
+        return Search(build, {**_VARIANCE, **_SHARE, "p_up": (0, 1), **_RATES}, starts)
 
 # %% ../../nbs/api/levy/models.ipynb #a619e150
 def _exprel(u: Any) -> Any:
@@ -151,7 +158,7 @@ def _unit_variance(rate: float, index: float) -> float:
     "The variance a year of one side whose scale is 1."
     return math.gamma(2 - index) * rate ** (index - 2)
 
-# %% ../../nbs/api/levy/models.ipynb #5165bd83
+# %% ../../nbs/api/levy/models.ipynb #912e5c54
 @dataclass(frozen=True)
 class TemperedStable(LevyProcess):
     "Tempered stable jumps, with a scale, a rate and an index for each side."
@@ -192,9 +199,11 @@ class TemperedStable(LevyProcess):
 
         half = variance / 2
         starts = [(half, half, *rates, 0.5, 0.5) for rates in _rate_guesses(variance, t)]
-        return Search(build, [POSITIVE, POSITIVE, *_RATES, _INDEX, _INDEX], starts)
+        variances = {"the variance of the rises": POSITIVE, "the variance of the falls": POSITIVE}
+        indices = {"up_index": _INDEX, "down_index": _INDEX}
+        return Search(build, {**variances, **_RATES, **indices}, starts)
 
-# %% ../../nbs/api/levy/models.ipynb #f4671621
+# %% ../../nbs/api/levy/models.ipynb #9ce6c76d
 @dataclass(frozen=True)
 class CGMY(LevyProcess):
     "Tempered stable with one scale `C` and index `Y`; `G` is the downward rate and `M` the upward."
@@ -225,9 +234,9 @@ class CGMY(LevyProcess):
             return cls(scale, down, up, index)
 
         starts = [(variance, *rates, 0.5) for rates in _rate_guesses(variance, t)]
-        return Search(build, [POSITIVE, *_RATES, _INDEX], starts)
+        return Search(build, {**_VARIANCE, **_RATES, "Y": _INDEX}, starts)
 
-# %% ../../nbs/api/levy/models.ipynb #61f29377
+# %% ../../nbs/api/levy/models.ipynb #1758bf6a
 @dataclass(frozen=True)
 class VarianceGamma(LevyProcess):
     "Brownian motion with volatility `sigma` and drift `theta`, on a gamma clock of variance `nu`."
@@ -258,9 +267,9 @@ class VarianceGamma(LevyProcess):
             return cls(math.sqrt(2 / (nu * up * down)), nu, (1 / up - 1 / down) / nu)
 
         starts = [(variance, 1.5 * up, 1.5 * down) for up, down in _rate_guesses(variance, t)]
-        return Search(build, [POSITIVE, *_RATES], starts)
+        return Search(build, {**_VARIANCE, **_RATES}, starts)
 
-# %% ../../nbs/api/levy/models.ipynb #208503ff
+# %% ../../nbs/api/levy/models.ipynb #56c5c2bb
 @dataclass(frozen=True)
 class NIG(LevyProcess):
     "Normal inverse Gaussian, with steepness `alpha`, asymmetry `beta` and scale `delta`."
@@ -292,4 +301,4 @@ class NIG(LevyProcess):
             return cls(alpha, (down - up) / 2, variance * (up * down) ** 1.5 / alpha**2)
 
         starts = [(variance, *rates) for rates in _rate_guesses(variance, t)]
-        return Search(build, [POSITIVE, *_RATES], starts)
+        return Search(build, {**_VARIANCE, **_RATES}, starts)

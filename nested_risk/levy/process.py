@@ -96,7 +96,7 @@ class _Exponent(ABC):
             )
         return self.with_drift(growth - self.with_drift(0).log_moment(1))
 
-# %% ../../nbs/api/levy/process.ipynb #48911ea1
+# %% ../../nbs/api/levy/process.ipynb #448921f5
 @dataclass(frozen=True)
 class LevyProcess(_Exponent):
     "Base of the processes, which need only give `driftless_exponent` and `strip`."
@@ -141,13 +141,14 @@ class LevyProcess(_Exponent):
     @classmethod
     def calibrate(
         cls,
-        quotes: Any,  # A table of strike, maturity, and volatility or price and kind
-        spot: float = 100,  # Today's price of the index, in money
-        rate: float = 0.05,  # Interest a year, continuously compounded
-        dividend: float = 0,  # Continuous yield a year
+        quotes: Any,  # A table of strike, maturity, and volatility, price, or bid and ask
+        spot: float | None = None,  # Today's price of the index, in money; by default 100
+        rate: float | None = None,  # Interest a year, continuously compounded; by default 0.05
+        dividend: float | None = None,  # Continuous yield a year; by default 0
     ) -> Self:
         "The risk-neutral process whose implied volatilities are closest to those of `quotes`."
-        return calibrate(cls, quotes, spot, rate, dividend).model.risk_neutral(rate, dividend)
+        calibration = calibrate(cls, quotes, spot, rate, dividend)
+        return calibration.model.risk_neutral(calibration.carry.rate, calibration.carry.dividend)
 
 # %% ../../nbs/api/levy/process.ipynb #72947127
 def as_points(x: ArrayLike) -> Array:
@@ -165,7 +166,7 @@ def warn_of_percent(process: object) -> None:
             f"give sigma={sigma / 100:g}."
         )
 
-# %% ../../nbs/api/levy/process.ipynb #1306e452
+# %% ../../nbs/api/levy/process.ipynb #225fe984
 @dataclass(frozen=True, init=False)
 class CustomProcess(LevyProcess):
     "The Lévy process with this `exponent`, regular for Im(xi) in `strip`."
@@ -205,4 +206,4 @@ class CustomProcess(LevyProcess):
                 lambda xi: speed * self.driftless_exponent(size * xi), (low / size, high / size)
             )
 
-        return Search(build, [POSITIVE, POSITIVE], [(1, 1)])
+        return Search(build, {"the size": POSITIVE, "the speed": POSITIVE}, [(1, 1)])
