@@ -38,9 +38,11 @@ def _taylor(function: Callable[[Array], Array], limit: float) -> Array:
         best = np.where(noise > 0, noise / radii**orders, np.inf).argmin(axis=0)
     return series[best, orders].real / radii[best, 0] ** orders * orders.cumprod()
 
-# %% ../../nbs/api/levy/process.ipynb #686e4219
+# %% ../../nbs/api/levy/process.ipynb #005fe6c2
 @dataclass(frozen=True)
-class _Exponent(ABC):
+class LevyProcess(ABC):
+    "Base of the processes, which need only give `driftless_exponent` and `strip`."
+
     drift: float = dataclasses.field(default=0.0, kw_only=True)  # Added to the log return, a year
 
     def __post_init__(self) -> None:
@@ -95,11 +97,6 @@ class _Exponent(ABC):
                 f"rate {-self.strip[0]:.4g}, which must be above 1. Choose a lighter tail."
             )
         return self.with_drift(growth - self.with_drift(0).log_moment(1))
-
-# %% ../../nbs/api/levy/process.ipynb #448921f5
-@dataclass(frozen=True)
-class LevyProcess(_Exponent):
-    "Base of the processes, which need only give `driftless_exponent` and `strip`."
 
     def law(self, t: float = 1.0, tilt: float = 0.0) -> FourierCDF:
         "The law of X after `t` years, weighted by exp(`tilt` X), ready for many calls."
