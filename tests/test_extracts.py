@@ -3,6 +3,7 @@
 import datetime
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -47,8 +48,10 @@ def test_names_may_have_total_in_them_and_a_total_may_have_no_name(saved):
     rows = "TOTAL-1,Total Return,total,5\nB,Total Return,part,5\nC,Total Return,total,10\n"
     path = saved(f"id,segment,surrender,account\n{rows}")
     assert len(read_policies(path, drop_others=True, constants={"months_left": 12})) == 3
-    with pytest.warns(UserWarning, match="last row, 6, holds as much"):
+    with pytest.warns(UserWarning, match="row 6 holds as much"):
         read_policies(saved("account,months_left\n5,6\n7,6\n9,6\n4,6\n25,24\n"))
+    with pytest.warns(UserWarning, match="row 4 holds as much"):
+        read_policies(saved(f"{PLAIN},segment\nA,5,6,X\nB,7,6,X\nИтого,12,12,\nC,4,6,Y\n"))
 
 
 @pytest.mark.parametrize("mark", [";", "|", "\t"])
@@ -243,6 +246,8 @@ def test_a_column_may_start_late_and_end_early(saved):
     with pytest.warns(UserWarning, match="blank after age 63"):
         table = read_mortality(path, column="some")
     assert (table.first_age, table.rates.tolist()) == (62, [0.005, 0.006])
+    with pytest.raises(ValueError, match="row 2, column 2"):
+        read_mortality(saved("age,q\n60,inf\n61,0.006\n62,0.007\n"))
 
 
 @pytest.mark.parametrize("form", ["csv", "xlsx"])
@@ -300,6 +305,15 @@ def test_a_decimal_comma_in_the_other_files(folder):
     DEATHS.to_csv("german.csv", sep=";", decimal=",")
     book = book_of("book book.csv --mortality german.csv --other-files decimal=','")
     assert book.mortality["F"].annual(60) == pytest.approx(0.004)
+
+
+def test_the_command_warns_once_and_keeps_a_warning_that_explains_an_error(folder, capsys):
+    Path("empty.csv").write_text("account,base,months_left,age,sex\n0,5,12,60,M\n")
+    line = "book empty.csv --mortality deaths.csv --improvement scale.csv --trace 5000"
+    with warnings.catch_warnings(action="always"):
+        assert main(line.split()) == 2
+    error = capsys.readouterr().err
+    assert error.count("--base-year is missing") == 1 and "account is 0" in error
 
 
 def test_codes_and_funds_from_toml_and_flags(folder):

@@ -181,17 +181,19 @@ def _compare(
         if files.get(name) != stored:
             _say("warning", f"{name} is not the file that {config} was made from.")
 
-# %% ../../nbs/api/cli/commands.ipynb #19d0a3a4
+# %% ../../nbs/api/cli/commands.ipynb #13bf925a
 def _report(command: _Command, settings: Mapping[str, Any]) -> Report:
     "Run `command`, with its refusals and warnings in the words of the command line."
     spellings = flags_of(o for o in command.options if o.name not in ("rates", "indices"))
     spellings["spacing"] = "--scenario-spacing"
     doubts: dict[str, str] = {}
+    said: set[str] = set()
 
     def show(text: object, category: type[Warning], *rest: Any, **more: Any) -> None:
         if issubclass(category, AccuracyWarning):
             doubts[str(text)] = with_flags(str(text), spellings)
-        else:
+        elif str(text) not in said:
+            said.add(str(text))
             _say("warning", with_flags(str(text), spellings))
 
     warnings.showwarning = show  # type: ignore[assignment]
@@ -199,7 +201,8 @@ def _report(command: _Command, settings: Mapping[str, Any]) -> Report:
     try:
         report = command.run(settings)
     except (ValueError, TypeError, RuntimeError) as error:
-        raise ValueError(with_flags(str(error), spellings)) from None
+        earlier = [f"An earlier warning may explain it: {text}" for text in doubts.values()]
+        raise ValueError(" ".join([with_flags(str(error), spellings), *earlier[:1]])) from None
     shown = "".join(report.text.split())
     for forms in doubts.items():
         if not any("".join(text.split()) in shown for text in forms):

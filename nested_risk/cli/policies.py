@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['POLICY_OPTIONS', 'ASSUMPTION_OPTIONS', 'POLICY_FILE_OPTIONS', 'IN_OTHER_FILES', 'for_other_files', 'read_book']
 
-# %% ../../nbs/api/cli/policies.ipynb #6e58d8fb
+# %% ../../nbs/api/cli/policies.ipynb #ddfdc997
 POLICY_OPTIONS = in_section(
     "book",
     ("policies", Path, "the file of policies, in place of POLICIES"),
@@ -80,7 +80,7 @@ ASSUMPTION_OPTIONS = in_section(
     ),
     ("improvement_column", object, "the scale's column, or M=NAME,F=NAME", "detected", "NAME"),
     ("improvement_table", object, "the scale's number from 1, if its file has several", None, "X"),
-    ("improvement_format", dict, "separator, decimal, encoding, sheet and skip_rows of its file"),
+    ("improvement_format", dict, "the options of --other-files, for the scale's file"),
     ("base_year", float, "the calendar year for which the death rates hold", "this one"),
     ("valuation_year", float, "the calendar year that starts now", "from --valuation-date"),
     ("lapse", list, "the share that lapses in each policy year; the last rate repeats", "none"),
@@ -147,8 +147,8 @@ def _policies(settings: Mapping[str, Any], log: Callable[[str], object]) -> pd.D
         text = _BARE_COLUMNS.sub("--column-map", str(error))
         raise ValueError(with_flags(text, {"columns": "--column-map"})) from None
 
-# %% ../../nbs/api/cli/policies.ipynb #cac852ec
-_FORMAT = ("separator", "decimal", "encoding", "sheet", "skip_rows")
+# %% ../../nbs/api/cli/policies.ipynb #ced9f653
+_FORMAT = ("separator", "decimal", "encoding", "sheet", "header", "skip_rows")
 _DEATH_FILE = {f"mortality_{name}": name for name in ("column", "table", "per")}
 _SCALE_FILE = {f"improvement_{name}": name for name in ("column", "table")}
 _PROJECTION = ("improvement", "base_year", "valuation_year")
@@ -206,6 +206,7 @@ def _table(settings: Mapping[str, Any], log: Callable[[str], object]) -> Any:
         log("Took mortality from Makeham's law.")
         return MortalityTable.makeham(**future)
     path, form = settings["mortality"], pick(settings, *_FORMAT)
+    form["header"] = form.get("header") or None  # Scenarios may have none while this file has one
     return _read_rates(read_mortality, path, settings, _DEATH_FILE, form, **future, log=log)
 
 # %% ../../nbs/api/cli/policies.ipynb #12e8c86e

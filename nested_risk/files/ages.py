@@ -141,7 +141,7 @@ def _rate_columns(sheet: Sheet, column: str | None, scale: bool) -> list[int]:
         f"it has several columns of rates, {listed(names)}. Choose one, as in column={names[0]!r}."
     )
 
-# %% ../../nbs/api/files/ages.ipynb #8607c0dd
+# %% ../../nbs/api/files/ages.ipynb #ae5498b2
 def _rows_by_sex(sheet: Sheet) -> dict[str | None, Sheet]:
     "The rows for each sex, if a column tells the sexes apart; or else all of them, under `None`."
     for j in sheet.body.columns:
@@ -152,17 +152,23 @@ def _rows_by_sex(sheet: Sheet) -> dict[str | None, Sheet]:
         if set(sexes) == {"M", "F"}:
             return {sex: sheet.keeping(sexes == sex) for sex in "MF"}
         for at in np.flatnonzero(sexes == "")[:1] if named else ():
+            cell = sheet.body[j].iloc[at]
+            shown = "a blank" if _is_blank(cell) else repr(str(cell))
             raise ValueError(
-                f"{sheet.where(at, j)}: {str(sheet.body[j].iloc[at])!r} is not a sex. Write M or "
-                "F, or delete the row."
+                f"{sheet.where(at, j)}: {shown} is not a sex. Write M or F, or delete the row."
             )
     return {None: sheet}
+
+
+def _is_blank(cell: Any) -> bool:
+    "Whether `cell` gives no rate, as against a spreadsheet's error or an infinity."
+    return kind_of(cell) == "missing" and not re.search(r"(?i)#|inf", str(cell))
 
 
 def _with_rates(sheet: Sheet, ages: int, columns: list[int]) -> Sheet:
     "`sheet` without the ages below its first rate and above its last."
     cells = sheet.body[columns]
-    blank = cells.map(lambda cell: kind_of(cell) == "missing" and "#" not in str(cell))
+    blank = cells.map(_is_blank)
     rated, age = ~blank.all(axis=1).to_numpy(), sheet.parsed(ages)
     if not rated.any():
         raise ValueError(f"{sheet.name(columns[0])!r} has no rates. Choose another column.")
@@ -200,7 +206,7 @@ def _in_order(rates: pd.DataFrame) -> pd.DataFrame:
         raise ValueError(f"it has no rate for {place}. Fill it in.")
     return rates
 
-# %% ../../nbs/api/files/ages.ipynb #b8404955
+# %% ../../nbs/api/files/ages.ipynb #71038ef6
 class Format(NamedTuple):
     "How a file is written; `read_mortality` explains the fields."
 
@@ -208,6 +214,7 @@ class Format(NamedTuple):
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    header: bool | None = None
     skip_rows: int = 0
 
 
@@ -223,7 +230,7 @@ def _export(file: Path, form: Format) -> Export | None:
 
 
 def _sheet(file: Path, form: Format) -> Sheet:
-    sheet = read_sheet(file, header=None, tidy=closed_end, footnotes=True, **form._asdict())
+    sheet = read_sheet(file, tidy=closed_end, footnotes=True, **form._asdict())
     for j in _age_columns(sheet):
         sheet.body[j] = sheet.body[j].map(closed_end)
     return sheet

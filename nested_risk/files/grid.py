@@ -135,7 +135,7 @@ def _where(row: int, column: int, names: list[str] | None) -> str:
     named = names and column < len(names) and names[column]
     return f"row {row}, column {column + 1}" + (f" ({named!r})" if named else "")
 
-# %% ../../nbs/api/files/grid.ipynb #3f573d51
+# %% ../../nbs/api/files/grid.ipynb #9f5ea6f7
 def _filled(cells: pd.Series) -> Array:
     filled = cells.notna().to_numpy()
     if cells.dtype.kind == "O":
@@ -144,11 +144,12 @@ def _filled(cells: pd.Series) -> Array:
 
 
 def _is_footnote(row: pd.Series) -> bool:
-    "Whether a row of several columns holds a phrase, and nothing that could be data."
+    "Whether a row of several columns holds a remark, and nothing that could be data."
     kinds = [kind_of(cell) for cell in row]
     words = [str(cell).strip() for cell, kind in zip(row, kinds, strict=True) if kind == "word"]
-    phrase = any(" " in text or text.startswith("*") for text in words)
-    return len(row) > 1 and phrase and set(kinds) <= {"word", "missing"}
+    phrase = any(re.search(r"\s|^\*", text) for text in words)
+    unlabelled = kinds[0] == "missing" and bool(words)
+    return len(row) > 1 and (phrase or unlabelled) and set(kinds) <= {"word", "missing"}
 
 
 def _end(body: pd.DataFrame, footnotes: bool) -> int:

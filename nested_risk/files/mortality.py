@@ -79,7 +79,7 @@ def _scale(path: PathLike, rates: pd.DataFrame) -> ImprovementScale:
         _warn(path, "its rates rise with age as death rates do. See that it is the scale's file.")
     return scale
 
-# %% ../../nbs/api/files/mortality.ipynb #62f42349
+# %% ../../nbs/api/files/mortality.ipynb #d50eed80
 def read_improvement(
     path: PathLike,  # A file of yearly falls in mortality, as fractions: 0.01 is 1%
     *,
@@ -89,11 +89,12 @@ def read_improvement(
     decimal: str | None = None,  # "." or ","; found by default
     encoding: str | None = None,  # Of a text file, such as "cp1252"; found by default
     sheet: str | int | None = None,  # Of a workbook: a name or a position from 0
+    header: bool | None = None,  # Whether a plain table has a row of names; found by default
     skip_rows: int = 0,  # Rows to ignore above a plain table
     log: Callable[[str], object] | None = None,  # Gets one line on what was read; try `print`
 ) -> ImprovementScale | dict[str, ImprovementScale]:
     "The improvement scale in a file, by age or by age and calendar year."
-    form = Format(separator, decimal, encoding, sheet, skip_rows)
+    form = Format(separator, decimal, encoding, sheet, header, skip_rows)
     tables = read_rates(path, True, column, table, form, log).tables
     if None in tables:
         return _scale(path, tables[None])
@@ -130,7 +131,7 @@ def _missing_base_year(title: str) -> str:
         "with valuation_year."
     )
 
-# %% ../../nbs/api/files/mortality.ipynb #7eddadf3
+# %% ../../nbs/api/files/mortality.ipynb #1f323eea
 def read_mortality(
     path: PathLike,  # A file of probabilities of death within a year, by age
     *,
@@ -145,11 +146,12 @@ def read_mortality(
     decimal: str | None = None,  # "." or ","; found by default
     encoding: str | None = None,  # Of a text file, such as "cp1252"; found by default
     sheet: str | int | None = None,  # Of a workbook: a name or a position from 0
+    header: bool | None = None,  # Whether a plain table has a row of names; found by default
     skip_rows: int = 0,  # Rows to ignore above a plain table
     log: Callable[[str], object] | None = None,  # Gets a line on each file read; try `print`
 ) -> MortalityTable | dict[str, MortalityTable]:
     "The mortality table in a file."
-    form = Format(separator, decimal, encoding, sheet, skip_rows)
+    form = Format(separator, decimal, encoding, sheet, header, skip_rows)
     found = read_rates(path, False, column, table, form, log)
     scales = _improvement(improvement, log)
     title = f"{found.title} {Path(path).stem}"

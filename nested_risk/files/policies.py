@@ -137,30 +137,40 @@ def _is_filler(sheet: Sheet, column: int) -> bool:
         return False
     return column == 0 or sheet.body[column].replace("", None).isna().all()
 
-# %% ../../nbs/api/files/policies.ipynb #c5470723
-def _refuse_totals(sheet: Sheet, sources: Mapping[str, int], money: int | None) -> None:
-    "Refuse a row of totals. `money` is a column that such a row would add up."
+# %% ../../nbs/api/files/policies.ipynb #cdcfd646
+def _adds_up(amounts: Array) -> Array:
+    "Whether each of `amounts` is, to the cent, the sum of two or more just above it."
+    before = np.cumsum(amounts) - amounts
+    starts = np.searchsorted(before, before - amounts - 0.01)
+    sums = before - before.take(starts, mode="clip")
+    several = starts < np.arange(len(amounts)) - 1
+    return np.asarray(several & (amounts > 0) & (np.abs(sums - amounts) <= 0.01))
+
+
+def _check_totals(sheet: Sheet, sources: Mapping[str, int], money: Sequence[int]) -> None:
+    "Refuse a row of totals, and warn of a likely one. The columns `money` make up the account."
     labels = [sources[name] for name in ("id", "segment") if name in sources]
     refuse_total(sheet, [*labels, sheet.body.columns[0]])
-    amounts = np.zeros(len(sheet.body)) if money is None else np.nan_to_num(sheet.parsed(money))
+    amounts = sum((np.nan_to_num(sheet.parsed(j)) for j in money), np.zeros(len(sheet.body)))
+    adds_up = _adds_up(amounts)
     for column in sheet.body.columns:
         phrases = total_labels(sheet, column)
         counts = Counter(phrases.values())
+        is_id = column == sources.get("id") and len(phrases) < len(sheet.body)
         for at, phrase in phrases.items():
-            is_id = column == sources.get("id") and len(phrases) < len(sheet.body)
-            if is_id or (counts[phrase] == 1 and _adds_up(amounts, at)):
+            if is_id or (counts[phrase] == 1 and adds_up[at]):
                 refuse_row(sheet, at, column)
-    if len(amounts) > 4 and amounts[-1] > 0 and abs(amounts[:-1].sum() - amounts[-1]) < 0.01:
+    likely = np.zeros(len(amounts), bool)
+    if "segment" in sources:
+        segments = sheet.body[sources["segment"]]
+        blank = (segments.isna() | segments.isin([""])).to_numpy()
+        likely = blank & ~np.roll(blank, 1)
+    likely[-1] |= len(amounts) > 4 and abs(amounts[:-1].sum() - amounts[-1]) <= 0.01
+    for row in sheet.body.index[likely & adds_up][:1]:
         sheet.cautions.append(
-            f"its last row, {sheet.body.index[-1]}, holds as much money as all the others "
-            "together, and is read as a policy. If it is their total, delete it."
+            f"row {row} holds as much money as the rows above it together, and is read as a "
+            "policy. If it is their total, delete it."
         )
-
-
-def _adds_up(amounts: Array, at: int) -> bool:
-    "Whether the amount `at` a position is the sum of two or more just above it."
-    sums = np.cumsum(amounts[:at][::-1])[1:]
-    return bool(amounts[at] > 0 and np.any(np.abs(sums - amounts[at]) <= 1e-4 * amounts[at]))
 
 # %% ../../nbs/api/files/policies.ipynb #af0dcac3
 def _codes_by_column(
@@ -213,7 +223,7 @@ def _table(sheet: Sheet, sources: Mapping[str, int], codes: Mapping[str, Any]) -
 _CODED = {"sex": {1: "M", 2: "F"}} | {flag: {"CODE": "yes", "OTHER": "no"} for flag in FLAGS}
 _WORDS = dict.fromkeys(["", "na", "nan", "null"], np.nan) | {"inf": np.inf, "infinity": np.inf}
 
-# %% ../../nbs/api/files/policies.ipynb #8102ec80
+# %% ../../nbs/api/files/policies.ipynb #303bbfc4
 def read_policies(
     path: PathLike,  # A CSV file, a workbook or a Parquet file
     *,
@@ -270,7 +280,8 @@ def read_policies(
         filled = [*sources, "account"] if funds else [*sources]
         lacking = [ours for ours in known if ours not in filled]
         dropped = _dropped(found, unknown, lacking, [*funds], drop_others)
-        _refuse_totals(found, sources, sources.get("account", max(in_funds.values(), default=None)))
+        money = [j for ours, j in sources.items() if ours in (in_funds or ["account"])]
+        _check_totals(found, sources, money)
         rows = _table(found, sources, _codes_by_column(found, sources, codes))
         for name, value in constants.items():
             if (name if is_weight(name) else as_choice("constants", name, known)) in filled:
