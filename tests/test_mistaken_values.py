@@ -50,6 +50,13 @@ def test_factors_are_not_taken_for_prices(path, make):
     assert read_scenarios(path).prices == pytest.approx(factors.cumprod(axis=1))
 
 
+def test_a_few_short_paths_of_bond_prices_need_no_kind(path):
+    prices = np.pad(noisy_factors(60, 12, 0.003, 0.012), [(0, 0), (1, 0)], constant_values=1)
+    for pair in prices.cumprod(axis=1).reshape(30, 2, 13):
+        np.savetxt(path, pair, delimiter=",")
+        assert read_scenarios(path).periods == 12
+
+
 def test_cumulative_returns_as_scenarios(path):
     np.savetxt(path, np.log(noisy_factors(20, 24, 0.005, 0.03)).cumsum(axis=1), delimiter=",")
     with pytest.warns(UserWarning, match="as cumulative returns are"):

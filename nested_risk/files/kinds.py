@@ -77,7 +77,7 @@ def as_prices(values: Array, kind: str) -> Array:
         np.multiply(prices[t], factors, out=prices[t + 1])
     return prices.T
 
-# %% ../../nbs/api/files/kinds.ipynb #9404d09d
+# %% ../../nbs/api/files/kinds.ipynb #bec00b38
 def _size(values: Array) -> float:
     "The root mean square."
     return float(np.sqrt(np.mean(values**2)))
@@ -92,8 +92,13 @@ def could_be_factors(prices: Array) -> bool:
     count, periods = logs.shape
     if periods >= 36 and _size(logs) < 0.006 and np.mean(np.diff(logs) < 0) > 0.1:
         return True
-    enough = (count >= 100 and periods >= 3) or (periods >= 6 and _size(logs) < 0.03)
-    return enough and _size(logs[:, -(periods // 3) :]) < periods**0.25 * _size(logs[:, 0])
+    if periods < 3:
+        return False
+    first, last = _size(logs[:, 0]), _size(logs[:, -(periods // 3) :])
+    # A few short paths of prices may end near their start by chance.
+    smooth = periods >= 6 and first > 3 * _size(np.diff(logs))
+    enough = count >= 100 or (_size(logs) < 0.03 and (logs.size >= 240 or smooth))
+    return enough and last < periods**0.25 * first
 
 
 def could_be_cumulative(
