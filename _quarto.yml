@@ -74,8 +74,8 @@ website:
           - api/risk.ipynb
           - section: The hedged annuity
             contents:
-              - api/simulation/hedging.ipynb
-              - api/simulation/hedge.ipynb
+              - api/simulation/annuity.ipynb
+              - api/simulation/hedge/strategy.ipynb
               - api/simulation/scenarios.ipynb
               - api/simulation/valuation.ipynb
               - api/simulation/breakdown.ipynb
@@ -91,9 +91,9 @@ website:
               - api/simulation/contracts/policies.ipynb
               - api/simulation/contracts/policy.ipynb
               - api/simulation/contracts/synthetic.ipynb
-              - api/simulation/contracts/rules.ipynb
-              - api/simulation/contracts/product.ipynb
-              - api/simulation/contracts/terms.ipynb
+              - api/simulation/contracts/traced_rider.ipynb
+              - api/simulation/contracts/traced_book.ipynb
+              - api/simulation/contracts/examination.ipynb
               - api/simulation/contracts/cautions.ipynb
           - section: Markets
             contents:
@@ -112,21 +112,26 @@ website:
               - api/simulation/markets/drivers.ipynb
               - api/simulation/markets/shocks.ipynb
               - api/simulation/markets/draws.ipynb
-              - api/simulation/markets/evenly.ipynb
-          - section: The engines
+          - section: The engine
             contents:
-              - api/simulation/plain.ipynb
-              - api/simulation/ledger.ipynb
-              - api/simulation/inner.ipynb
-              - api/simulation/moving.ipynb
-              - api/simulation/backdrop.ipynb
-              - api/simulation/walk.ipynb
-              - api/simulation/sampling.ipynb
-              - api/simulation/pooling.ipynb
-              - api/simulation/states.ipynb
-              - api/simulation/cuda.ipynb
-              - api/simulation/cuda_source.ipynb
-              - api/simulation/cuda_pairs.ipynb
+              - api/simulation/engine.ipynb
+              - api/simulation/market_states.ipynb
+              - api/simulation/projection.ipynb
+              - api/simulation/hedge/instruments.ipynb
+              - api/simulation/hedge/ledger.ipynb
+              - api/simulation/inner/program.ipynb
+              - api/simulation/inner/market.ipynb
+              - api/simulation/inner/starts.ipynb
+              - api/simulation/inner/pairs.ipynb
+              - api/simulation/inner/quasi_random.ipynb
+              - api/simulation/inner/table.ipynb
+              - api/simulation/inner/cuda.ipynb
+              - api/simulation/learning/inputs.ipynb
+              - api/simulation/learning/guarantees.ipynb
+              - api/simulation/learning/riders.ipynb
+              - api/simulation/learning/books.ipynb
+              - api/simulation/learning/follower.ipynb
+              - api/simulation/corrections.ipynb
           - section: The compiler
             contents:
               - api/compiler/tracing.ipynb
@@ -134,12 +139,13 @@ website:
               - api/compiler/refusals.ipynb
               - api/compiler/derivatives.ipynb
               - api/compiler/recurrence.ipynb
+              - api/compiler/programs.ipynb
               - api/compiler/rotation.ipynb
               - api/compiler/jumps.ipynb
               - api/compiler/lowering.ipynb
               - api/compiler/llvm.ipynb
-              - api/compiler/kernels.ipynb
-              - api/compiler/lanes.ipynb
+              - api/compiler/following.ipynb
+              - api/compiler/summing.ipynb
               - api/compiler/machine.ipynb
               - api/compiler/cuda.ipynb
           - section: Metamodels
@@ -263,6 +269,7 @@ website:
               - api/core/limits.ipynb
               - api/core/streams.ipynb
               - api/core/parallel.ipynb
+              - api/core/buffers.ipynb
               - api/core/display.ipynb
               - api/core/storage.ipynb
               - api/core/description.ipynb

@@ -5,7 +5,8 @@ import matplotlib
 import pytest
 from host_cupy import REQUIRED, HostCupy
 
-from nested_risk.simulation import GMWB, HedgedAnnuity, cuda
+from nested_risk.simulation import GMWB, HedgedAnnuity
+from nested_risk.simulation.inner import cuda
 
 matplotlib.use("agg")
 

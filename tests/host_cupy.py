@@ -14,16 +14,18 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from nested_risk._compiler.cuda import cuda_function
+from nested_risk._compiler.lowering import lowered
+from nested_risk._compiler.recurrence import listed
+
 REQUIRED = "NESTED_RISK_REQUIRE_CUDA_TOOLS" in os.environ  # CI may not skip what needs no GPU
 TYPES = {
     "float": np.float32,
     "double": np.float64,
     "int": np.int32,
-    "unsigned long long": np.uint64,
 }
 SHIM = Path(__file__).with_name("launch_shim.h")
-# A fortified longjmp would refuse to move between the stacks of the shim's threads.
-COMPILER = ["c++", "-std=c++17", "-O2", "-fPIC", "-U_FORTIFY_SOURCE"]
+COMPILER = ["c++", "-std=c++17", "-O2", "-fPIC"]
 GUARD = 256  # Bytes on each side of an allocation. All ones, they read as NaN.
 
 
@@ -35,12 +37,6 @@ class DeviceArray:
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
-
-    def __getitem__(self, key):
-        return DeviceArray(self._values[key], self._owner)
-
-    def reshape(self, shape):
-        return DeviceArray(self._values.reshape(shape), self._owner)
 
     def set(self, values):
         assert (values.dtype, values.shape) == (self._values.dtype, self.shape)
@@ -54,7 +50,6 @@ class HostCupy:
             runtime=SimpleNamespace(
                 getDeviceCount=lambda: 1, memGetInfo=lambda: (self.memory - self.used, self.memory)
             ),
-            get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
         )
 
     def get_default_memory_pool(self):
@@ -97,9 +92,8 @@ class Kernel:
         if not path.exists():
             source = (
                 f'#include "launch_shim.h"\n{self.code}\n'
-                'extern "C" int run(unsigned x, unsigned y, unsigned size, void** values) {'
-                f"return launch([](void** v) {{ call({self.name}, v); }}, {{x, y}}, size, values); "
-                "}"
+                'extern "C" void run(unsigned blocks, unsigned size, void** values) {'
+                f"launch({self.name}, blocks, size, values); }}"
             )
             # Reading the header is most of a compilation, so it is compiled once.
             if not (header := folder / f"{SHIM.name}.gch").exists():
@@ -112,7 +106,7 @@ class Kernel:
     def __call__(self, grid, block, args):
         assert all(type(part) is tuple for part in (grid, block, args))
         (x, y), (size,) = grid, block
-        assert 1 <= x < 2**31 and 1 <= y <= 65_535 and 1 <= size <= 1024
+        assert 1 <= x < 2**31 and y == 1 and 1 <= size <= 1024
         cells = []
         for value, declared in zip(args, self.types, strict=True):
             if declared.endswith("*"):
@@ -124,7 +118,23 @@ class Kernel:
                 assert type(value) is TYPES[declared]
                 cells.append(np.array(value))
         pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
-        assert self.compile().run(x, y, size, pointers) == 0, "threads diverged at a barrier"
+        self.compile().run(x, size, pointers)
         for owner in (value._owner for value in args if isinstance(value, DeviceArray)):
             assert (owner[:GUARD] == 255).all() and (owner[-GUARD:] == 255).all(), "stray write"
         self.device.launches.append((self.name, grid))
+
+
+def run_once(host, step, streams, rows):
+    """One period of `step` in CUDA C on the host. `rows` holds each path's state and streams."""
+    plain = lowered(step, np.float32, elementary=False)
+    listing, known = listed(plain, streams, 1, np.float32)
+    states, width, outputs = len(listing.state), rows.shape[1], len(listing.outputs)
+    source = cuda_function("step", listing).replace("real", "float") + (
+        'extern "C" __global__ void once(float* rows, const float* known, float* out) {'
+        f"float* row = rows + threadIdx.x * {width};"
+        f"step(row, row, out + threadIdx.x * {outputs}, row + {states}, known, 0); }}"
+    )
+    out = host.asarray(np.zeros((len(rows), outputs), np.float32))
+    arguments = host.asarray(np.ascontiguousarray(rows, np.float32)), host.asarray(known), out
+    host.RawKernel(source, "once")((1, 1), (len(rows),), arguments)
+    return host.asnumpy(out)

@@ -147,8 +147,14 @@ def test_against_bump_and_revalue(kind, ratchet, lapse):
     path = contract.project(scenario.growth())
     fund, base = path.fund[0, t], path.guarantee[0, t]
     growth = np.random.default_rng(1).lognormal(0.002 - 0.06**2 / 2, 0.06, (25 - t, 100_000))
-    up, down = (plain_value(contract, 0.002, t, fund + h, base, growth) for h in (0.01, -0.01))
-    bumped = (up - down) / 0.02 * fund / scenario.prices[0, t]
+
+    def value(move):
+        """The paper's delta moves the fund, and any other the coming growth."""
+        if kind is GMWB:
+            return plain_value(contract, 0.002, t, fund * move, base, growth)
+        return plain_value(contract, 0.002, t, fund, base, [growth[0] * move, *growth[1:]])
+
+    bumped = (value(1 + 1e-5) - value(1 - 1e-5)) / 2e-5 / scenario.prices[0, t]
     error = bumped.std() / np.sqrt(len(bumped))
 
     simulated = problem.deltas(scenario, n_inner=100_000, seed=2)[0, t]

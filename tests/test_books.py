@@ -167,17 +167,15 @@ def test_deltas_and_rho_against_bump_and_revalue(kind):
     years, h = np.arange(1, 61) / 12, 1e-6
 
     def value(move=0.0, shift=0.0):
+        """Nobody lapses in the first month, so to move the account is to move the growth."""
         curve = dict(zip(years, 0.03 + shift * loading(0.1, years) / years, strict=True))
-        market = Economy({"US": HESTON, "SMALL": MARKET}, replace(RATES, curve=curve))
-        row = (
-            COMMON
-            | KINDS[kind]
-            | {"account": 100 * (1 + move), "weight_US": 0.6, "weight_SMALL": 0.3}
-        )
-        return HedgedAnnuity(Book(pd.DataFrame([row]), MAKEHAM, LAPSE), market).value(2000, seed=1)
+        market = Economy({"US": HESTON}, replace(RATES, curve=curve))
+        row = COMMON | KINDS[kind] | {"account": 100 * (1 + move)}
+        lapse = DynamicLapse([0] + [0.005] * 59)
+        return HedgedAnnuity(Book(pd.DataFrame([row]), MAKEHAM, lapse), market).value(2000, seed=1)
 
     today, slope = value(), (value(move=h).value - value(move=-h).value) / (2 * h)
-    assert today.delta == pytest.approx([0.6 * slope, 0.3 * slope], rel=1e-3)
+    assert today.delta == pytest.approx([slope], rel=1e-3)
     assert today.rho == pytest.approx(
         (value(shift=h).value - value(shift=-h).value) / (2 * h), rel=1e-3
     )
@@ -252,11 +250,6 @@ class Bonus(Rider):
 
 
 ROW = pd.DataFrame({"account": [100], "months_left": 12})
-
-
-def test_a_jump_in_a_users_rider_is_warned_of():
-    with pytest.warns(AccuracyWarning, match="jumps"):
-        HedgedAnnuity(Book(ROW.assign(level=80), rider=Bonus()))
 
 
 class Income(Rider):

@@ -8,17 +8,16 @@ import weakref
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
+from host_cupy import run_once
 from riders import Everything, small_book
 
-from nested_risk._compiler import kernels, machine
-from nested_risk._compiler import lanes as lanes_of
-from nested_risk._compiler.cuda import cuda_step
-from nested_risk._compiler.kernels import Follow, Total
+from nested_risk._compiler import following, machine, summing
+from nested_risk._compiler.following import Follow
+from nested_risk._compiler.programs import Program
 from nested_risk._compiler.recurrence import Recurrence
+from nested_risk._compiler.summing import TableTotal
 from nested_risk._compiler.tracing import as_value, known, variable
 from nested_risk.simulation import GMWB, DynamicLapse, HedgedAnnuity
-from nested_risk.simulation.contracts.rules import GROWTH, Rules
-from nested_risk.simulation.inner import SlopeStep
 
 X86 = {
     "avx512": ("skylake-avx512", "+avx512f"),
@@ -97,24 +96,18 @@ def test_random_expressions_in_vector_code(processor, seed):
     assert pytest.approx(expected[:, :4], rel=1e-12, abs=1e-12) == records[:4, 0].T
     assert pytest.approx(expected, rel=1e-6, abs=1e-7) == records[:, 0].T
 
-    paths = np.arange(len(starts)) % 16 + 1
+    paths = np.arange(len(starts)) % 70 + 1
     jobs = np.column_stack([0 * paths, np.arange(len(starts)), 0 * paths, paths])
-    sums = Total(step, ["unused"], np.ones(1))(jobs, starts, [np.zeros((1, 16))])
+    total = TableTotal(Program(step, step), "unused", np.ones(1))
+    columns = [[*step.state].index(name) for name in total.starts]
+    sums = total(jobs, starts[:, columns], np.zeros((1, 80)))
     assert sums / paths[:, None] == pytest.approx(expected, rel=2e-4, abs=2e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_random_expressions_in_cuda_c(host, seed):
     step, starts, expected = case(seed)
-    source, table = cuda_step(step, [], 1)
-    source += (
-        'extern "C" __global__ void once(float* state, const float* known, float* out)'
-        "{ step(state + threadIdx.x * STATES, 0, known, out + threadIdx.x * OUTPUTS); }"
-    )
-    out = host.empty(expected.shape, np.float32)
-    arguments = host.asarray(np.ascontiguousarray(starts, np.float32)), host.asarray(table), out
-    host.RawKernel(source, "once")((1, 1), (len(starts),), arguments)
-    assert host.asnumpy(out) == pytest.approx(expected, rel=2e-4, abs=2e-5)
+    assert run_once(host, step, [], starts) == pytest.approx(expected, rel=2e-4, abs=2e-5)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -158,23 +151,21 @@ def test_every_processor_gives_the_same_losses(processor, problem, monkeypatch):
 def test_arm_gets_vector_code(triple):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    arm, step = (
-        machine.Processor(triple, "generic", "+neon"),
-        SlopeStep.of(Rules.of(Everything(), 0)).step,
-    )
+    arm = machine.Processor(triple, "generic", "+neon")
     try:
         generator = arm.target_machine()
     except RuntimeError:
         pytest.skip("This build of llvmlite has no ARM back end")
-    follow = Follow(step, [GROWTH], 8)
-    layouts = [kernels._Rows("float", False, False)]
-    layouts += [kernels._Rows("double", True, False)] * (len(step.state) + 1)
-    walk = small_book()._moving(curve=True)._walk
+    table = HedgedAnnuity(Everything(), device="cpu")._engine().inner
+    follow = Follow(table.program.later, ["<growth of the index>"], 8)
+    layouts = [following._Rows("float", False, False)]
+    layouts += [following._Rows("double", True, False)] * (len(follow.state) + 1)
+    pairs = small_book()._engine().inner.loop.listing
     for source, lanes in [
-        (lanes_of._pairs_source(arm, walk.total.listing, np.float32), "4s"),
-        (lanes_of._pool_source(arm, walk.total.listing), "4s"),
-        (kernels._total_source(arm, Total(step, [GROWTH], np.ones(8)).listing), "4s"),
-        (kernels._follow_source(arm, follow.listing, np.float64, tuple(layouts)), "2d"),
+        (summing._pairs_source(arm, pairs, np.float32), "4s"),
+        (following._pool_source(arm, pairs.later, np.float32), "4s"),
+        (summing._table_source(arm, table.loop.listing), "4s"),
+        (following._follow_source(arm, follow.listing, np.float64, tuple(layouts)), "2d"),
     ]:
         module = llvm.parse_assembly(source)
         module.triple = triple
@@ -206,7 +197,6 @@ def test_arrays_that_do_not_fit_are_refused():
     step = Recurrence({}, {"y": variable("x")})
     with pytest.raises(ValueError, match="do not fit"):
         Follow(step, ["x"], 2)({}, [np.ones((3, 4))], [np.empty((3, 4))])
-    with pytest.raises(ValueError, match="beyond the tables"):
-        Total(step, ["x"], np.ones(2))(
-            np.array([[0, 0, 1, 4]]), np.empty((1, 0)), [np.ones((2, 16))]
-        )
+    total = TableTotal(Program(step, step), "x", np.ones(2))
+    with pytest.raises(ValueError, match="beyond the table"):
+        total(np.array([[0, 0, 1, 4]]), np.empty((1, 0)), np.ones((2, 16)))

@@ -8,7 +8,8 @@ from host_cupy import REQUIRED, HostCupy
 from riders import ECONOMY, OWN_RIDERS, small_book
 from scipy import stats
 
-from nested_risk._compiler.cuda import cuda_step
+from nested_risk._compiler.cuda import pairs_kernel
+from nested_risk._compiler.programs import ListedProgram
 from nested_risk.estimators import standard
 from nested_risk.levy import Kou
 from nested_risk.simulation import (
@@ -23,13 +24,8 @@ from nested_risk.simulation import (
     RegimeSwitching,
     Scenarios,
     StaticLapse,
-    cuda,
 )
-from nested_risk.simulation.contracts.rules import GROWTH, Rules
-from nested_risk.simulation.cuda_pairs import pairs_source
-from nested_risk.simulation.cuda_source import LEVY_TABLE, LOGNORMAL_TABLE, PHILOX, WALK
-from nested_risk.simulation.inner import SlopeStep
-from nested_risk.simulation.markets.lognormal import WORDS, growth_step
+from nested_risk.simulation.inner import cuda
 
 CONTRACTS = {
     "gmwb": GMWB(8, withdrawal=0.11),
@@ -89,11 +85,11 @@ class Repeating(RegimeSwitching):
         return table[..., np.arange(n_paths) % 16]
 
 
-@pytest.mark.parametrize("n_inner", [1, 16, 1040])
+@pytest.mark.parametrize("n_inner", [2, 16, 1040])
 @pytest.mark.parametrize("contract", RIDERS)
-def test_walk_equals_the_cpu_kernel_on_the_same_paths(backend, contract, n_inner):
+def test_the_kernel_equals_the_table_loop_on_the_same_paths(backend, contract, n_inner):
     problem = HedgedAnnuity(RIDERS[contract], Repeating(), "cuda")
-    scenarios = problem.scenarios(1 if n_inner == 1 else 10, seed=1)
+    scenarios = problem.scenarios(1 if n_inner == 2 else 10, seed=1)
     expected = replace(problem, device="cpu").deltas(scenarios, n_inner, seed=2)
     assert problem.deltas(scenarios, n_inner, seed=2) == pytest.approx(expected, abs=2e-6)
 
@@ -133,72 +129,22 @@ def test_a_seed_repeats_and_the_result_records_the_device(backend):
     assert first.device == "cuda" and "on cuda" in first.summary()
 
 
-@pytest.mark.parametrize("market", [*MARKETS.values(), Repeating()], ids=[*MARKETS, "own"])
-def test_batches_fit_the_free_memory_and_change_nothing(host, market):
-    problem = HedgedAnnuity(CONTRACTS["gmwb"], market, "cuda")
-    scenarios = problem.scenarios(12, seed=1)
-    roomy = problem.deltas(scenarios, 2100, seed=2)
-    host.memory, host.launches = 300_000, []
-    assert np.array_equal(problem.deltas(scenarios, 2100, seed=2), roomy)
-    assert max(grid[0] for name, grid in host.launches if name == "walk") < 12 * 8 / 2
-
-
-def test_long_walks_are_cut_into_short_launches(host, monkeypatch):
+def test_long_jobs_are_cut_into_short_launches(host, monkeypatch):
     problem = HedgedAnnuity(CONTRACTS["gmwb"], device="cuda")
     scenarios = problem.scenarios(3, seed=1)
-    whole = problem.deltas(scenarios, 64, seed=2)
-    monkeypatch.setattr(cuda, "_LAUNCH_OPERATIONS", 100_000)
+    whole, launches = problem.deltas(scenarios, 64, seed=2), len(host.launches)
+    monkeypatch.setattr(cuda, "_LAUNCH_OPERATIONS", 50_000)
     host.launches = []
     assert np.array_equal(problem.deltas(scenarios, 64, seed=2), whole)
-    jobs = [grid[0] for name, grid in host.launches if name == "walk"]
-    assert len(jobs) > 1 and max(jobs) * 8 * 64 * 15 <= 100_000  # A GMWB's step has over 15
+    assert len(host.launches) > launches
+    assert max(grid[0] for _, grid in host.launches) * 128 * 8 * 15 <= 50_000  # A step has over 15
 
 
-def test_launch_limits_and_a_full_device(host):
-    assert cuda._batch_size(periods=1, regimes=1, width=2, variables=2) == 65_535
+def test_a_full_device_is_named(host):
     host.memory = 10_000
     problem = HedgedAnnuity(CONTRACTS["gmwb"], device="cuda")
     with pytest.raises(MemoryError, match="device='cpu'"):
         problem.losses(problem.scenarios(1, seed=1), 1000)
-
-
-def test_philox_against_the_published_vectors(host):
-    """The known-answer tests of Random123."""
-    source = PHILOX + (
-        'extern "C" __global__ void known(int* words, unsigned long long key)'
-        "{ *(Words*)words = philox(key, *(Words*)words); }"
-    )
-    for key, counter, expected in [
-        (0, [0] * 4, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
-        (2**64 - 1, [2**32 - 1] * 4, [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]),
-        (
-            0x299F31D0A4093822,
-            [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
-            [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1],
-        ),
-    ]:
-        words = host.asarray(np.array(counter, np.uint32).view(np.int32))
-        host.RawKernel(source, "known")((1, 1), (1,), (words, np.uint64(key)))
-        assert host.asnumpy(words).view(np.uint32).tolist() == expected
-
-
-def test_the_shim_honours_barriers(host):
-    """Each thread reads its neighbour's entry, which is there only after a barrier."""
-    source = (
-        'extern "C" __global__ void turn(int* out, int waiting) { __shared__ int seen[4];'
-        "const int i = threadIdx.x; seen[i] = out[i]; if (i < waiting) __syncthreads();"
-        "out[i] = seen[(i + 1) % 4]; }"
-    )
-
-    def turned(values, waiting):
-        out = host.asarray(np.array(values, np.int32))
-        host.RawKernel(source, "turn")((1, 1), (4,), (out, np.int32(waiting)))
-        return host.asnumpy(out).tolist()
-
-    with pytest.raises(AssertionError, match="diverged"):
-        turned([0, 0, 0, 0], waiting=2)
-    assert turned([1, 2, 3, 4], waiting=4) == [2, 3, 4, 1]
-    assert turned([5, 6, 7, 8], waiting=0) != [6, 7, 8, 5]
 
 
 def test_cuda_never_falls_back(install, tmp_path):
@@ -227,23 +173,22 @@ def cupy():
     )
 
 
-SOURCES = {
-    name: cuda_step(SlopeStep.of(Rules.of(rider, 0.002)).step, [GROWTH], rider.periods)[0] + WALK
-    for name, rider in RIDERS.items()
+COMPILED = {
+    name: HedgedAnnuity(RIDERS[name], Economy({"US": RegimeSwitching()}), "cpu") for name in RIDERS
 }
-for name in ("dynamic", "book"):
-    walk = MOVING[name]._moving(curve=True)._walk
-    SOURCES[f"moving {name}"] = pairs_source(walk.step, walk.streams, walk.periods)[0]
-SOURCES["levy"] = PHILOX + LEVY_TABLE
-for name in ("black-scholes", "regimes"):
-    step = cuda_step(growth_step(MARKETS[name].growth_law), WORDS, 1)[0]
-    SOURCES[name] = PHILOX + step + LOGNORMAL_TABLE
+COMPILED |= {f"moving {name}": MOVING[name] for name in ("dynamic", "book")}
+
+
+def source_of(name):
+    inner = COMPILED[name]._engine().inner
+    program = ListedProgram(inner.program, inner.market.streams, inner.periods, elementary=False)
+    return pairs_kernel(program.listing, np.float32)
 
 
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.parametrize("name", COMPILED)
 def test_nvrtc_compiles_without_spills(cupy, name, architecture):
-    nvrtc, source = cupy.cuda.nvrtc, SOURCES[name]
+    nvrtc, source = cupy.cuda.nvrtc, source_of(name)
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
     flags = ["--std=c++17", "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
     nvrtc.compileProgram(program, flags)
@@ -258,9 +203,8 @@ def test_the_stand_in_has_nothing_that_cupy_lacks(cupy, tmp_path):
         (HostCupy, cupy),
         (stand_in.cuda, cupy.cuda),
         (stand_in.cuda.runtime, cupy.cuda.runtime),
-        (stand_in.cuda.get_current_stream(), cupy.cuda.Stream),
         (stand_in.get_default_memory_pool(), cupy.get_default_memory_pool()),
         (type(stand_in.empty(1, float)), cupy.ndarray),
     ]:
         assert all(hasattr(theirs, name) for name in vars(ours) if not name.startswith("_"))
-    assert cupy.RawKernel(SOURCES["gmwb"], "walk").name == "walk"
+    assert cupy.RawKernel(source_of("gmwb"), "pairs").name == "pairs"

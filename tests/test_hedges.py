@@ -8,7 +8,7 @@ from closed_forms import black_put, forward_variance, heston_put_slope, loading
 from riders import OWN_RIDERS
 from scipy import stats
 
-from nested_risk import AccuracyWarning, limit_threads
+from nested_risk import limit_threads
 from nested_risk.estimators import single_stage, two_stage
 from nested_risk.metamodels import QPR, DeltaNet, load_metamodel
 from nested_risk.simulation import (
@@ -23,7 +23,6 @@ from nested_risk.simulation import (
     Heston,
     HullWhite,
     RegimeSwitching,
-    Rider,
 )
 
 RATES, HESTON = HullWhite({1: 0.02, 10: 0.04}, 0.1, 0.015), Heston(0.04, 1.5, 0.04, 0.5, -0.7)
@@ -183,7 +182,7 @@ def test_the_accounts_by_hand(loss):
     assert problem.loss_parts(scenarios, deltas).sum(axis=1).to_numpy() == pytest.approx(expected)
 
 
-def test_both_engines_and_the_grid_keep_the_same_accounts():
+def test_a_market_its_economy_and_the_grid_keep_the_same_accounts():
     contract, terms = (
         GMWB(30, withdrawal=0.04),
         {"hedge": Hedge(every=3, cost=0.001), "loss": "worst"},
@@ -201,26 +200,12 @@ def test_both_engines_and_the_grid_keep_the_same_accounts():
 
 
 @pytest.mark.parametrize("name", OWN_RIDERS)
-def test_any_rider_gets_the_same_deltas_from_both_engines(name):
+def test_any_rider_gets_the_same_deltas_from_both_loops(name):
     market = RegimeSwitching(start="stationary")
     plain, moving = (HedgedAnnuity(OWN_RIDERS[name], m) for m in (market, Economy({"US": market})))
     same = plain.scenarios(1, seed=1).prices.repeat(60, axis=0)
     gaps = plain.deltas(same, 200, seed=2) - moving.deltas(same, 200, seed=3)
     assert np.all(np.abs(gaps.mean(axis=0)) <= 4.5 * stats.sem(gaps) + 1e-6)
-
-
-def test_a_jump_in_the_rate_is_warned_of():
-    class Digital(Rider):
-        periods = 6
-
-        def start(self):
-            return {"fund": 1.0}
-
-        def step(self, state, now):
-            return state, np.where(now["rate"] > 0.003, 1, 0)
-
-    with pytest.warns(AccuracyWarning, match="jumps"):
-        HedgedAnnuity(Digital(), GAUSSIAN, hedge=Hedge(rho=True))
 
 
 def test_threads_change_no_digit():

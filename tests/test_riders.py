@@ -12,7 +12,6 @@ from problems import black_scholes_put
 from riders import OWN_RIDERS, Put, Ratchet, plain_flows
 from scipy.stats import norm
 
-from nested_risk import AccuracyWarning
 from nested_risk._compiler import machine
 from nested_risk.estimators import single_stage, standard, two_stage
 from nested_risk.metamodels import DeltaNet
@@ -50,16 +49,21 @@ def test_deltas_and_value_against_bump_and_revalue(name, t):
     problem, prices = HedgedAnnuity(rider, MARKET), 50 * 0.97 ** np.arange(9)
     state = plain_flows(rider, np.full((8, 1), 0.97), 0.002)[0][t]
     growth = np.random.default_rng(1).lognormal(0.002 - 0.07**2 / 2, 0.07, (8 - t, n))
-    share = sum((getattr(rider, "weights", None) or {"": 1}).values())
+    state = {key: values[0] for key, values in state.items()}
 
     def value(move):
-        moved = {k: x[0] for k, x in state.items()} | {
-            "fund": state["fund"][0] * (1 + share * move)
-        }
-        flows = plain_flows(rider, growth, 0.002, moved, t)[1]
+        if isinstance(rider, GMWB):  # The paper's delta moves the fund
+            flows = plain_flows(
+                rider, growth, 0.002, state | {"fund": state["fund"] * (1 + move)}, t
+            )[1]
+        else:
+            flows = plain_flows(
+                rider, np.vstack([growth[0] * (1 + move), growth[1:]]), 0.002, state, t
+            )[1]
         return np.exp(-0.002 * np.arange(1, 9 - t)) @ flows
 
-    bumped = (value(1e-6) - value(-1e-6)) / 2e-6
+    move = 0.01 if name == "everything" else 1e-6  # It jumps when the index crashes
+    bumped = (value(move) - value(-move)) / (2 * move)
     allowed = 4 * np.sqrt(2) * bumped.std() / np.sqrt(n)
     found = problem.deltas([prices], n, seed=2)[0, t] * prices[t]
     assert found == pytest.approx(bumped.mean(), abs=allowed)
@@ -322,41 +326,3 @@ def test_an_undefined_value_is_never_hidden():
     ):
         with pytest.raises(ValueError, match="Paying overflow or are undefined"):
             call()
-
-
-@pytest.mark.parametrize(
-    "rule",
-    [
-        lambda f, b, now: np.where(f < b, 1, 0),
-        lambda f, b, now: now["matures"] * (f < 0.2 * b) * 5,
-        lambda f, b, now: np.where(b > 5000, 0.999 * f, f),
-        lambda f, b, now: np.where(f > 0, 0.01, 0),
-        lambda f, b, now: np.where(f == b, 1, 0),
-        lambda f, b, now: np.select([f < 800, f < 1200], [0.01, 0.02], 0.05) * f,
-        lambda f, b, now: np.interp(f, [900, 1100], [1, 2], left=0),
-    ],
-)
-def test_a_jump_is_found(rule):
-    with pytest.warns(AccuracyWarning, match=r"line \d+ \(`lambda f, b.*jumps.*ramp"):
-        HedgedAnnuity(Paying(rule=rule))
-
-
-@pytest.mark.parametrize(
-    "rule",
-    [
-        lambda f, b, now: np.where(f < b, b - f, 0),
-        lambda f, b, now: (f > 1100) * (f - 1100) ** 2,
-        lambda f, b, now: np.where(f > 900, np.sqrt(f - 900), 0),
-        lambda f, b, now: np.where(f > 0, 0.01 * f, 0),
-        lambda f, b, now: np.where(now["matures"], f, 7),
-        lambda f, b, now: np.where(now["growth"] < 0.9, f, 0),
-        lambda f, b, now: np.select([f < 800, f < 1200], [800, f], 1200),
-        lambda f, b, now: np.interp(f, [900, 901], [0, 50]),
-        lambda f, b, now: np.where(f < (k := np.where(now["growth"] < 1, b, 0)), k - f, 0),
-        lambda f, b, now: (
-            f * np.interp(now["matures"] * 60.5, np.arange(121), np.arange(121) / 1e3)
-        ),
-    ],
-)
-def test_a_continuous_rule_passes(rule):
-    assert HedgedAnnuity(Paying(rule=rule)).cautions() == []

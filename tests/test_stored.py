@@ -78,6 +78,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.glob("*.npz")}
 
 
+@pytest.mark.filterwarnings("ignore:Ratchet's schedule has 'anniversary'")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_stored_network_predicts_as_it_did(name):
     problem = PROBLEMS[name]()
@@ -148,7 +149,6 @@ def test_the_lost_network_of_a_checkpoint_is_trained_as_it_was(tmp_path, name):
     assert_close(run(name, folder).predictions, stored_result(name).predictions, 0.02)
 
 
-@pytest.mark.skip(reason="HedgedAnnuity does not yet have correction_since")
 @pytest.mark.parametrize("name", CORRECTED)
 def test_a_checkpoint_whose_delta_was_corrected_is_computed_afresh(tmp_path, name):
     folder = copy_of_checkpoint(name, tmp_path)
@@ -160,7 +160,6 @@ def test_a_checkpoint_whose_delta_was_corrected_is_computed_afresh(tmp_path, nam
     assert contents(folder / "superseded-0.2.0") == before
 
 
-@pytest.mark.skip(reason="HedgedAnnuity does not yet have correction_since")
 @pytest.mark.parametrize("name", CORRECTED)
 def test_a_network_whose_delta_was_corrected_is_warned_of(name):
     network = load_metamodel(FOLDER / "networks" / f"{name}.npz")

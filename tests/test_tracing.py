@@ -6,12 +6,12 @@ import sys
 
 import numpy as np
 import pytest
+from host_cupy import run_once
 from scipy import special, stats
 from test_compiler import processor  # noqa: F401
 
-from nested_risk._compiler.cuda import cuda_step
 from nested_risk._compiler.derivatives import tangents
-from nested_risk._compiler.kernels import Follow
+from nested_risk._compiler.following import Follow
 from nested_risk._compiler.lowering import lowered
 from nested_risk._compiler.recurrence import Recurrence, look_up
 from nested_risk._compiler.refusals import TraceError
@@ -26,7 +26,13 @@ from nested_risk._compiler.tracing import (
     variable,
 )
 from nested_risk.simulation import GMWB, DynamicLapse
-from nested_risk.simulation.contracts.rules import traced_step
+from nested_risk.simulation.contracts.traced_rider import (
+    GROWTH,
+    MarketOutline,
+    MarketReads,
+    trace_rider,
+    traced_step,
+)
 
 EDGES, TABLE = np.array([-1, 0.25, 1.5]), np.array([0.1, 0.4, 0.2, 0.9])
 SMOOTH = {
@@ -107,15 +113,7 @@ def in_vector_code(step, dtype, x=X, y=Y):
 
 
 def in_cuda_c(host, step, x=X, y=Y):
-    source, table = cuda_step(step, ["x", "y"], 1)
-    source += (
-        'extern "C" __global__ void once(const float* stream, const float* known, float* out)'
-        "{ step(0, stream + threadIdx.x * 2, known, out + threadIdx.x * OUTPUTS); }"
-    )
-    out = host.empty((len(x), len(step.outputs)), np.float32)
-    streams = host.asarray(np.column_stack([x, y]).astype(np.float32))
-    host.RawKernel(source, "once")((1, 1), (len(x),), (streams, host.asarray(table), out))
-    return host.asnumpy(out).T
+    return run_once(host, step, ["x", "y"], np.column_stack([x, y])).T
 
 
 def check(found, dtype):
@@ -189,9 +187,7 @@ def test_whole_numbers_divide_exactly_in_single_precision(processor):  # noqa: F
 
 
 def test_a_guarantee_keeps_its_shared_reciprocals():
-    rider = GMWB(12, lapse=DynamicLapse(0.02))
-    now = {key: known(values) for key, values in rider.schedule().items()}
-    step = traced_step(rider, rider.start(), now | {"growth": variable("growth")})
+    step = trace_rider(GMWB(12, lapse=DynamicLapse(0.02)), MarketOutline()).step
     plain = lowered(step.differentiated({"fund": ["fund"]}), np.float32)
     used = {value.op for value in ordered([*plain.state.values(), *plain.outputs.values()])}
     assert "divide" in used and "exact_divide" not in used
@@ -295,9 +291,11 @@ class Stepper:
 
 def cash_of(step):
     """The cash of a `step` in month 3, when the fund is 100 and grows by 2."""
-    now = {"growth": variable("growth"), "month": known([3])}
-    cash = traced_step(Stepper(step), {"fund": 100.0}, now).outputs["cash"]
-    return evaluate([cash], {"fund": 100.0, "growth": 2.0})[0]
+    market = MarketReads(MarketOutline())
+    cash = traced_step(Stepper(step), {"fund": 100.0}, {"month": known([3])}, market).outputs[
+        "cash"
+    ]
+    return evaluate([cash], {"fund": 100.0, GROWTH: 2.0})[0]
 
 
 def reads_an_alias(state, now):

@@ -64,7 +64,7 @@ _INSTRUCTIONS = {
 }
 SCALARS = {np.dtype(np.uint32).char: "i32", "f": "float", "d": "double"}
 
-# %% ../../nbs/api/compiler/llvm.ipynb #d4ebe2cd
+# %% ../../nbs/api/compiler/llvm.ipynb #5848c33d
 class Function:
     "The text of a function `@kernel`, built line by line."
 
@@ -97,14 +97,15 @@ class Function:
 
     def repeat(
         self,
-        span: tuple[str, str],  # The counter's first value, and a greater one that ends the loop
+        span: tuple[str, str],  # The counter's first value, and the one that ends the loop
         vector: str,  # The type of the values carried from round to round
         initial: Sequence[str],
         body: Callable[[str, list[str]], tuple[str | int, list[str]]],  # Gives the step too
     ) -> list[str]:
         "A loop over `body(counter, carried values)`; returns the last values."
         before, loop = self.block, f"loop{len(self.lines)}"
-        self.lines += [f"br label %{loop}", f"{loop}:"]
+        enter = self(f"icmp slt i64 {span[0]}, {span[1]}")
+        self.lines += [f"br i1 {enter}, label %{loop}, label %{loop}.end", f"{loop}:"]
         self.block, top = loop, len(self.lines)
         starts = [("i64", span[0]), *((vector, value) for value in initial)]
         counter, *carried = [self(f"phi {kind} [{value}, %{before}]") for kind, value in starts]
@@ -114,8 +115,11 @@ class Function:
             self.lines[top + k] += f", [{value}, %{self.block}]"
         again = self(f"icmp slt i64 {counter}, {span[1]}")
         self.lines += [f"br i1 {again}, label %{loop}, label %{loop}.end", f"{loop}.end:"]
-        self.block = f"{loop}.end"
-        return carried
+        inside, self.block = self.block, f"{loop}.end"
+        return [
+            self(f"phi {vector} [{first}, %{before}], [{last}, %{inside}]")
+            for first, last in zip(initial, carried, strict=True)
+        ]
 
     def text(self, parameters: str) -> str:
         "The finished function."

@@ -17,9 +17,9 @@ from .tracing import Value, apply, as_value, ordered, replay, variable
 from .._core.checks import Array
 
 # %% auto #0
-__all__ = ['LEAVES', 'tangent_name', 'look_up', 'Recurrence', 'Listing', 'listed']
+__all__ = ['LEAVES', 'tangent_name', 'look_up', 'variables_of', 'Recurrence', 'Listing', 'Lister', 'listed']
 
-# %% ../../nbs/api/compiler/recurrence.ipynb #a826604a
+# %% ../../nbs/api/compiler/recurrence.ipynb #e7e93532
 def tangent_name(name: str, direction: str) -> str:
     "The name of the tangent of the state or output `name`."
     return f"d[{name}]/d[{direction}]"
@@ -29,7 +29,12 @@ def look_up(table: str, place: Value) -> Value:
     "The entry at `place` of the flat array named `table`. Compiled code does not check the place."
     return apply("take", variable(table), place)
 
-# %% ../../nbs/api/compiler/recurrence.ipynb #d72345f7
+
+def variables_of(values: Iterable[Value]) -> set[str]:
+    "The names of the variables that `values` depend on."
+    return {value.name for value in ordered(values) if value.op == "variable"}
+
+# %% ../../nbs/api/compiler/recurrence.ipynb #ed2c1236
 @dataclass(frozen=True, eq=False)
 class Recurrence:
     "The next value of each variable in `state`, and the `outputs` of one period."
@@ -38,13 +43,39 @@ class Recurrence:
     outputs: Mapping[str, Value]
 
     @property
+    def results(self) -> list[Value]:
+        "The next state, and then the outputs."
+        return [*self.state.values(), *self.outputs.values()]
+
+    @property
+    def variables(self) -> set[str]:
+        "The names of all the variables that it reads."
+        return variables_of(self.results)
+
+    @property
     def tables(self) -> list[str]:
         "The names of the tables that it looks up, in order."
-        nodes = ordered([*self.state.values(), *self.outputs.values()])
-        return sorted({value.args[0].name for value in nodes if value.op == "take"})
+        return sorted({value.args[0].name for value in ordered(self.results) if value.op == "take"})
+
+    @property
+    def fixed(self) -> list[str]:
+        "The state variables that never change."
+        return [
+            name
+            for name, after in self.state.items()
+            if after.op == "variable" and after.name == name
+        ]
+
+    def affected_by(self, names: Iterable[str]) -> set[str]:
+        "`names`, and the state variables that come to depend on them in any way."
+        reads = {name: variables_of([after]) for name, after in self.state.items()}
+        affected = set(names)
+        while more := {name for name in reads if reads[name] & affected} - affected:
+            affected |= more
+        return affected
 
     def reached_from(self, moved: Iterable[str]) -> list[str]:
-        "The state variables that come to move when those in `moved` do."
+        "The state variables that come to have a tangent when those in `moved` do."
         reached, before = set(moved), set[str]()
         while reached != before:
             before, moves = reached, {name: variable("") for name in reached}
@@ -67,15 +98,15 @@ class Recurrence:
 
     def only(self, outputs: Iterable[str]) -> Recurrence:
         "Without the other outputs, or any state that these do not need."
-        kept, needed, before = {name: self.outputs[name] for name in outputs}, set[str](), None
-        while needed != before:
-            used = ordered([*kept.values(), *(self.state[name] for name in needed)])
-            before, needed = needed, {v.name for v in used if v.op == "variable"} & {*self.state}
+        kept = {name: self.outputs[name] for name in outputs}
+        needed = variables_of(kept.values()) & {*self.state}
+        while more := (variables_of(self.state[k] for k in needed) & {*self.state}) - needed:
+            needed |= more
         return Recurrence({k: v for k, v in self.state.items() if k in needed}, kept)
 
     def rewritten(self, rule: Callable[..., Value]) -> Recurrence:
         "With `rule` replayed over the whole graph."
-        found = iter(replay([*self.state.values(), *self.outputs.values()], rule))
+        found = iter(replay(self.results, rule))
         return Recurrence(
             {k: next(found) for k in self.state}, {k: next(found) for k in self.outputs}
         )
@@ -90,7 +121,7 @@ class Recurrence:
 
         return self.rewritten(rule)
 
-# %% ../../nbs/api/compiler/recurrence.ipynb #31b2724e
+# %% ../../nbs/api/compiler/recurrence.ipynb #41ef7b91
 class Listing(NamedTuple):
     "A recurrence without its numbers or names."
 
@@ -108,41 +139,62 @@ class Listing(NamedTuple):
 LEAVES = ("state", "stream", "table", "column", "literal")  # Their argument: a position, or 0 or 1
 
 
+class Lister:
+    "Lists recurrences that read the same `streams` and `tables`, and collects their known values."
+
+    def __init__(
+        self,
+        streams: Sequence[str],  # The order in which the streams will be passed
+        tables: Sequence[str],  # The same for the tables
+        periods: int,
+        dtype: DTypeLike,
+    ) -> None:
+        self.streams = streams
+        self.tables = tables
+        self.periods = periods
+        self.dtype = dtype
+        self._columns: dict[bytes, int] = {}
+
+    def listing(self, recurrence: Recurrence, inputs: Iterable[str]) -> Listing:
+        "The listing of `recurrence`, which is given the state variables `inputs` in that order."
+        lines: dict[tuple[str, tuple[int, ...]], int] = {}
+        places = {name: ("stream", k) for k, name in enumerate(self.streams)}
+        places |= {name: ("table", k) for k, name in enumerate(self.tables)}
+        places |= {name: ("state", k) for k, name in enumerate(inputs)}
+
+        def line(op: str, *args: int) -> int:
+            return lines.setdefault((op, args), len(lines))
+
+        def rule(value: Value, *args: int) -> int:
+            if value.known is None:
+                return line(value.op, *args) if args else line(*places[value.name])
+            if value.literal is None:
+                number = line("column", self._column(value.known))
+            else:
+                number = line("literal", value.literal)
+            return line("not_equal", number, line("literal", 0)) if value.boolean else number
+
+        results = replay([as_value(value).astype(float) for value in recurrence.results], rule)
+        state = tuple(results[: len(recurrence.state)])
+        outputs = tuple(results[len(recurrence.state) :])
+        return Listing(tuple(lines), state, outputs, len(self.streams), len(self._columns))
+
+    def _column(self, values: Array) -> int:
+        content = np.broadcast_to(_rounded(values, self.dtype), self.periods).tobytes()
+        return self._columns.setdefault(content, len(self._columns))
+
+    def known(self) -> Array:
+        "The known values of all that has been listed, of shape (period, column)."
+        flat = np.frombuffer(b"".join(self._columns), self.dtype)
+        return flat.reshape(len(self._columns), self.periods).T.copy()
+
+
 def listed(
-    recurrence: Recurrence,
-    streams: Sequence[str],  # The order in which the streams will be passed
-    periods: int,
-    dtype: DTypeLike,
+    recurrence: Recurrence, streams: Sequence[str], periods: int, dtype: DTypeLike
 ) -> tuple[Listing, Array]:
     "The listing of `recurrence`, and its table of known values."
-    lines: dict[tuple[str, tuple[int, ...]], int] = {}
-    columns: dict[bytes, int] = {}
-    places = {name: ("stream", k) for k, name in enumerate(streams)}
-    places |= {name: ("table", k) for k, name in enumerate(recurrence.tables)}
-    places |= {name: ("state", k) for k, name in enumerate(recurrence.state)}
-
-    def line(op: str, *args: int) -> int:
-        return lines.setdefault((op, args), len(lines))
-
-    def rule(value: Value, *args: int) -> int:
-        if value.known is None:
-            return line(value.op, *args) if args else line(*places[value.name])
-        if value.literal is not None:
-            found = line("literal", value.literal)
-        else:
-            column = np.broadcast_to(_rounded(value.known, dtype), periods).tobytes()
-            found = line("column", columns.setdefault(column, len(columns)))
-        return line("not_equal", found, line("literal", 0)) if value.boolean else found
-
-    roots = [
-        as_value(v).astype(float)
-        for v in (*recurrence.state.values(), *recurrence.outputs.values())
-    ]
-    found, n = replay(roots, rule), len(recurrence.state)
-    table = np.frombuffer(b"".join(columns), dtype).reshape(len(columns), periods).T.copy()
-    return Listing(
-        tuple(lines), tuple(found[:n]), tuple(found[n:]), len(streams), len(columns)
-    ), table
+    lister = Lister(streams, recurrence.tables, periods, dtype)
+    return lister.listing(recurrence, recurrence.state), lister.known()
 
 
 def _rounded(values: Array, dtype: DTypeLike) -> Array:

@@ -21,7 +21,7 @@ from .._core.checks import Array
 __all__ = ['COMPARISONS', 'LOGIC', 'PRIMITIVES', 'FUNCTIONS', 'Result', 'Value', 'variable', 'known', 'as_value', 'computed',
            'apply', 'ordered', 'replay', 'evaluate']
 
-# %% ../../nbs/api/compiler/tracing.ipynb #21fc6d09
+# %% ../../nbs/api/compiler/tracing.ipynb #45b78477
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 LOGIC = ("logical_and", "logical_or", "logical_not")
 _numbers = itertools.count()
@@ -40,7 +40,7 @@ def _in_place(ufunc: np.ufunc) -> Callable[[Value, Any], Any]:
 
 
 class Value(NDArrayOperatorsMixin):
-    "The result of `op` on `args`. The `name` of a comparison is the line that made it."
+    "The result of `op` on `args`. Only a variable has a `name`."
 
     original: Value | None = None  # The node, if this is a handle on one
     spent_at: str | None = None  # The line at which an in-place operator overwrote this handle
@@ -200,7 +200,7 @@ def as_value(item: Any, line: str | None = None) -> Value:
         )
     return known(np.asarray(item).reshape(()))
 
-# %% ../../nbs/api/compiler/tracing.ipynb #969ba397
+# %% ../../nbs/api/compiler/tracing.ipynb #855e5015
 def _take(table: Array, place: Array) -> Array:
     return np.take(table, np.asarray(place).astype(np.intp))
 
@@ -252,7 +252,7 @@ def apply(op: str, *items: Any) -> Value:
             return args[2]
         case ("subtract", 0, _):
             return apply("negative", args[1])
-    return Value(op, tuple(args), calling_line() if op in COMPARISONS else "")
+    return Value(op, tuple(args))
 
 
 def _as_condition(value: Value) -> Value:

@@ -91,7 +91,7 @@ def _unused(path: Path) -> Path:
         candidate = path.with_name(f"{path.name}-{number}")
     return candidate
 
-# %% ../../nbs/api/estimators/checkpoints.ipynb #66fb041b
+# %% ../../nbs/api/estimators/checkpoints.ipynb #ccb5ad84
 Correction: TypeAlias = Callable[[str], str | None]  # What was wrong in a release, if anything
 
 
@@ -148,12 +148,10 @@ class Checkpoint:
             header["in_doubt"] = True
         write_archive(self._path(name), "checkpoint", header, {"values": values})
 
-    def has_loaded_work_before(self, release: str) -> bool:
-        "Whether any chunk loaded so far was written before `release`."
-        return any(
-            origin.release is None or is_before(origin.release, release)
-            for origin in self.origins.values()
-        )
+    def has_pilot_before(self, release: str) -> bool:
+        "Whether any chunk of the pilot was written before `release`."
+        written = _releases_of(sorted(self.folder.glob("chunk-pilot-*.npz")))
+        return any(is_before(earlier, release) for earlier in written)
 
     def save_metamodel(self, model: Any) -> None:
         "Keep one of the package's metamodels, marked as this run's."

@@ -70,7 +70,14 @@ class _FromLosses:
     def predict(self) -> Any:
         return self.metamodel.predict(self.features)
 
-# %% ../../nbs/api/estimators/pilot.ipynb #dd3c9ced
+# %% ../../nbs/api/estimators/pilot.ipynb #ca1d0807
+def _is_first_edition(problem: Any, store: Checkpoint | None) -> bool:
+    "Whether the run keeps to the first edition of the inputs, and to the pilot that went with it."
+    if not has_shortcut(problem, "latest_edition") or problem.latest_edition == 1:
+        return True
+    return store is not None and store.has_pilot_before("0.3.0")
+
+
 class _FromDeltas:
     source = "problem.states or problem.losses_from_deltas"
 
@@ -117,7 +124,11 @@ class _FromDeltas:
             return runner.simulate("pilot", "Pilot", rows, [n_pilot], "deltas_at", self.dates)[
                 :, 0
             ], None
-        labels = runner.simulate("pilot", "Pilot", rows, [n_pilot], "deltas")[:, 0]
+        method, dates = "deltas", None
+        is_later_edition = not _is_first_edition(problem, runner.checkpoint)
+        if is_later_edition and has_shortcut(problem, "deltas_at", "deltas"):
+            method, dates = "deltas_at", np.tile(np.arange(*self.periods), (len(rows), 1))
+        labels = runner.simulate("pilot", "Pilot", rows, [n_pilot], method, dates)[:, 0]
         losses = [
             problem.losses_from_deltas(take(self.scenarios, rows[block]), labels[block])
             for block in slices(len(rows), 2048)
@@ -162,7 +173,7 @@ class Pilot(NamedTuple):
     warnings: list[str]
     rows: Array | None = None  # The scenarios in the pilot, if it has a size or is noisy
 
-# %% ../../nbs/api/estimators/pilot.ipynb #638aa534
+# %% ../../nbs/api/estimators/pilot.ipynb #8d34c094
 class FirstStage:
     "Stage 1 for one problem, its scenarios and a metamodel."
 
@@ -235,8 +246,7 @@ class FirstStage:
 
     def _train(self, store: Checkpoint | None, rows: Array, labels: Array) -> None:
         "Train the metamodel on the pilot's `labels` for the scenarios `rows`, and keep it."
-        first_edition = store is not None and store.has_loaded_work_before("0.3.0")
-        self._learner.fit(rows, labels, first_edition)
+        self._learner.fit(rows, labels, _is_first_edition(self._problem, store))
         if self._savable:
             self._model.trained_on = self._described
             if store:

@@ -132,7 +132,7 @@ def by_year(run_off: pd.DataFrame) -> pd.DataFrame:
     years = run_off.groupby((run_off.index + 11) // 12)
     return years.first().assign(cash=years["cash"].sum()).rename_axis("year")
 
-# %% ../../nbs/api/reports/tables.ipynb #1df4377f
+# %% ../../nbs/api/reports/tables.ipynb #c7ec3e30
 def brief(model: object, label: str = "") -> str:
     "A model as its `repr`, with four digits to a number and long tables cut short."
     text = re.sub(r"\d\.\d{6,}", lambda found: f"{float(found[0]):.4g}", repr(model))
@@ -163,14 +163,7 @@ def _market(market: Any) -> dict[str, str]:
     rates = "Constant" if market.rates is None else brief(market.rates)
     return models | {"Model of rates": rates, "Correlation": str(market.correlation)}
 
-
-def _hedge(hedge: Any) -> str:
-    held = f"Delta, and rho with a {hedge.bond:g}-year bond" if hedge.rho else "Delta"
-    when = "month" if hedge.every == 1 else f"{hedge.every} months"
-    cost = f"a cost of {100 * hedge.cost:g}% of each trade" if hedge.cost else "no cost"
-    return f"{held}; traded every {when}, at {cost}"
-
-# %% ../../nbs/api/reports/tables.ipynb #8bfa29f2
+# %% ../../nbs/api/reports/tables.ipynb #24d6e1fa
 def inputs(study: BookStudy) -> dict[str, str]:
     "The assumptions and the settings of a study, in words."
     problem, first = study.problem, study.estimates[min(study.estimates)]
@@ -183,7 +176,7 @@ def inputs(study: BookStudy) -> dict[str, str]:
         **({"Rules": brief(book.rider)} if book.rider else {}),
         "Scenarios": repr(study.scenarios).strip("<>"),
         **_market(problem.market),
-        "Hedge": _hedge(problem.hedge),
+        "Hedge": problem.hedge.in_words(),
         "Pilot": f"{size:,} scenarios of {paths:,} inner paths" if paths else "None",
         "Run": f"Seed {study.seed}, on {first.device}, by nested_risk {first.version}",
     }

@@ -1,5 +1,6 @@
 """Markets, variable annuities and books of them, their hedge, and the grid solver."""
 
+from .annuity import HedgedAnnuity
 from .contracts import (
     GMMB,
     GMWB,
@@ -14,7 +15,7 @@ from .contracts import (
 )
 from .grid import GridSolution
 from .hedge import Hedge
-from .hedging import HedgedAnnuity
+
 from .markets import (
     AcademyGenerator,
     BlackScholes,

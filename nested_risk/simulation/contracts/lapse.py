@@ -15,7 +15,7 @@ from ..._compiler.derivatives import with_slope
 from ..._core.checks import Array, as_array, check_field, refuse_where, set_field
 
 # %% auto #0
-__all__ = ['StaticLapse', 'DynamicLapse']
+__all__ = ['StaticLapse', 'DynamicLapse', 'is_gentle']
 
 # %% ../../../nbs/api/simulation/contracts/lapse.ipynb #7e7b9154
 def as_rates(
@@ -90,7 +90,7 @@ class StaticLapse(_Lapse):
     def __post_init__(self) -> None:
         set_field(self, "rates", as_rates("lapse rates", self.rates))
 
-# %% ../../../nbs/api/simulation/contracts/lapse.ipynb #713544c1
+# %% ../../../nbs/api/simulation/contracts/lapse.ipynb #58a5b06e
 @dataclass(frozen=True)
 class DynamicLapse(_Lapse):
     "Policyholders leave at `rates`, but less often when the guarantee exceeds the fund."
@@ -120,3 +120,10 @@ class DynamicLapse(_Lapse):
     def multiplier(self, ratio: Array) -> tuple[Array, Array]:
         "The factor on the base rate when fund / guarantee is `ratio`, and its derivative."
         return with_slope(lambda fund: self.factor(fund, 1.0), ratio)
+
+
+def is_gentle(lapse: StaticLapse | DynamicLapse | None) -> bool:
+    "Whether the rate of lapse is known to change with the fund at a moderate slope, or not at all."
+    if not isinstance(lapse, DynamicLapse):
+        return True
+    return type(lapse).factor is DynamicLapse.factor and lapse.sensitivity <= 100

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 # %% auto #0
 __all__ = ['Rider']
 
-# %% ../../../nbs/api/simulation/contracts/rider.ipynb #0238e97c
+# %% ../../../nbs/api/simulation/contracts/rider.ipynb #9763d7b5
 class Rider(ABC):
     "Base of every product: a state, and a NumPy step that advances it one period."
 
     periods: int
+    _paper_delta = False  # Whether its delta moves the fund itself, before the period begins
 
     @abstractmethod
     def start(self) -> Mapping[str, float]:
@@ -36,3 +37,7 @@ class Rider(ABC):
 
     def _check(self) -> None:  # noqa: B027
         "Refuse anything about this rider that its step would not follow."
+
+    def _is_gentle(self) -> bool:
+        "Whether its step is known never to jump, and to be sound in single precision."
+        return False

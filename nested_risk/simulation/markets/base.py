@@ -77,17 +77,22 @@ class Market(ABC):
                 regimes[rows] = states[:size]
         return Scenarios(prices, regimes)
 
-# %% ../../../nbs/api/simulation/markets/base.ipynb #e3bfd591
+# %% ../../../nbs/api/simulation/markets/base.ipynb #06a0cf94
 OUTER_BLOCK = 1024
 
 
 def outer_blocks(
-    n: int, periods: int, seed: Seed, bytes_each: int
+    n: int,
+    periods: int,
+    seed: Seed,
+    bytes_each: int,  # Kept for each scenario and period
+    working: int = 32,  # The same, while a block is drawn
 ) -> tuple[int, int, list[tuple[slice, np.random.Generator]]]:
     "`n` and `periods`, checked, and the rows and the generator of each block."
     n = as_count("n", n, at_most=MOST_SCENARIOS)
     periods, seed = as_count("periods", periods, at_most=MOST_PERIODS), as_seed(seed)
     require_memory(bytes_each, n=n, periods=periods + 1)
+    require_memory(working * OUTER_BLOCK, periods=periods)
     blocks = enumerate(slices(n, OUTER_BLOCK))
     return n, periods, [(rows, stream(seed, "outer", block)) for block, rows in blocks]
 

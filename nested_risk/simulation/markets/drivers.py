@@ -22,7 +22,7 @@ from ..scenarios import Scenarios
 # %% auto #0
 __all__ = ['Noise', 'Driver', 'as_driver']
 
-# %% ../../../nbs/api/simulation/markets/drivers.ipynb #e88584f2
+# %% ../../../nbs/api/simulation/markets/drivers.ipynb #cacb7c3a
 class Noise(NamedTuple):
     "The random numbers for one index, each array of shape (period, path)."
 
@@ -55,6 +55,10 @@ class Driver(ABC):
         "Its state today."
         return {}
 
+    def _with_shock(self) -> Driver:
+        "The same index driven by a normal shock, if it can be, for when it is to be correlated."
+        return self
+
     @abstractmethod
     def _draws(self, noise: Noise) -> dict[str, Array]:
         "The streams that its step reads."
@@ -69,7 +73,7 @@ class Driver(ABC):
         "The state at each date, for one index that has earned `rate` in place of cash."
         return {}
 
-# %% ../../../nbs/api/simulation/markets/drivers.ipynb #d59099c3
+# %% ../../../nbs/api/simulation/markets/drivers.ipynb #8b17c935
 @dataclass
 class _Tabled(Driver):
     market: Market
@@ -85,6 +89,14 @@ class _Tabled(Driver):
     @property
     def _today(self) -> dict[str, float]:
         return {f"regime {k}": float(p) for k, p in enumerate(self.market.initial) if k}
+
+    def _with_shock(self) -> Driver:
+        market, drawing = self.market, ("growth_table", "draw_log_returns", "risk_neutral_drifts")
+        for kind in (BlackScholes, RegimeSwitching):
+            draws_alike = all(getattr(type(market), k, None) is getattr(kind, k) for k in drawing)
+            if isinstance(market, kind) and draws_alike:
+                return _Normal(market)
+        return self
 
     def _risk_neutral(self, noise: Noise) -> Array:
         table = checked_table(self.market, len(noise.shock), noise.shock.shape[1], noise.rng)

@@ -49,60 +49,8 @@ def _next_variance(m: Any, s2: Any, a: float, draws: Mapping[str, Any]) -> tuple
     )
     return gap, shift, scale
 
-# %% ../../../nbs/api/simulation/markets/heston.ipynb #72616b81
-class _Stepped(Driver):
-    "The step and the filter of Heston's model."
-
-    variance: float
-    reversion: float
-    long_variance: float
-    vol_of_variance: float
-    correlation: float
-    excess_return: float
-    period: float
-
-    def _moments(self, v: Any) -> tuple[Any, Any]:
-        "The mean and the variance of the next variance."
-        kept, lost = (
-            math.exp(-self.reversion * self.period),
-            -math.expm1(-self.reversion * self.period),
-        )
-        unit, pull = (
-            max(self.vol_of_variance, 1e-6) ** 2 * lost / self.reversion,
-            self.long_variance * lost,
-        )
-        return kept * v + pull, unit * kept * v + unit * pull / 2
-
-    def _constants(self) -> tuple[float, float, float, float]:
-        "$c$, the multiple of $v' - m$, the share of $I$ that it carries, and $A$."
-        c = math.tanh(self.reversion * self.period / 2) / self.reversion
-        slope = self.correlation * (1 + self.reversion * c) / max(self.vol_of_variance, 1e-6)
-        share = self.correlation**2 * 2 * c / self.period
-        return c, slope, share, slope - share * c / 2
-
-    def _draws(self, noise: Noise) -> dict[str, Array]:
-        tail = -np.log(ndtr(-noise.other))  # Exponential, and rising with the normal number
-        return {"return": noise.shock, "variance": noise.other, "tail": tail}
-
-    def _advance(
-        self, state: Mapping[str, Any], draws: Mapping[str, Any]
-    ) -> tuple[dict[str, Any], Any]:
-        (c, _, share, a), (m, s2) = self._constants(), self._moments(v := state["variance"])
-        gap, shift, scale = _next_variance(m, s2, a, draws)
-        after = np.maximum(m + gap, 0)
-        rest = (1 - share) * c * (v + after) + (1 - share) * self.long_variance * max(
-            self.period - 2 * c, 0
-        )
-        logs = a * gap - shift + np.sqrt(rest) * draws["return"] - 0.5 * rest
-        return {"variance": after}, scale * np.exp(logs)
-
-    def _seen(self, shown: Scenarios) -> dict[str, Array]:
-        if shown.variances:
-            return {"variance": next(iter(shown.variances.values()))[:, :-1]}
-        return {"variance": _filtered(self, shown)}
-
-# %% ../../../nbs/api/simulation/markets/heston.ipynb #90ae4a08
-def _filtered(model: _Stepped, shown: Scenarios) -> Array:
+# %% ../../../nbs/api/simulation/markets/heston.ipynb #f6347f86
+def _filtered(model: Heston, shown: Scenarios) -> Array:
     returns = np.log(shown.growth().T) - model.rate - model._premium
     found, doubt = np.full(returns.shape, model.variance), np.zeros(len(shown))
     kept, rho = math.exp(-model.reversion * model.period), model.correlation
@@ -117,9 +65,9 @@ def _filtered(model: _Stepped, shown: Scenarios) -> Array:
         doubt = kept**2 * (1 - gain) * doubt + (1 - rho**2) * s2 / 2
     return found.T
 
-# %% ../../../nbs/api/simulation/markets/heston.ipynb #c8458b9e
+# %% ../../../nbs/api/simulation/markets/heston.ipynb #646a3f4a
 @dataclass(frozen=True)
-class Heston(_Stepped, HestonPrices):
+class Heston(Driver, HestonPrices):
     "An index with a mean-reverting variance."
 
     variance: float  # Today's variance a year: 0.04 is a volatility of 20%
@@ -183,6 +131,46 @@ class Heston(_Stepped, HestonPrices):
     @property
     def _today(self) -> dict[str, float]:
         return {"variance": self.variance}
+
+    def _moments(self, v: Any) -> tuple[Any, Any]:
+        "The mean and the variance of the next variance."
+        kept, lost = (
+            math.exp(-self.reversion * self.period),
+            -math.expm1(-self.reversion * self.period),
+        )
+        unit, pull = (
+            max(self.vol_of_variance, 1e-6) ** 2 * lost / self.reversion,
+            self.long_variance * lost,
+        )
+        return kept * v + pull, unit * kept * v + unit * pull / 2
+
+    def _constants(self) -> tuple[float, float, float, float]:
+        "$c$, the multiple of $v' - m$, the share of $I$ that it carries, and $A$."
+        c = math.tanh(self.reversion * self.period / 2) / self.reversion
+        slope = self.correlation * (1 + self.reversion * c) / max(self.vol_of_variance, 1e-6)
+        share = self.correlation**2 * 2 * c / self.period
+        return c, slope, share, slope - share * c / 2
+
+    def _draws(self, noise: Noise) -> dict[str, Array]:
+        tail = -np.log(ndtr(-noise.other))  # Exponential, and rising with the normal number
+        return {"return": noise.shock, "variance": noise.other, "tail": tail}
+
+    def _advance(
+        self, state: Mapping[str, Any], draws: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], Any]:
+        (c, _, share, a), (m, s2) = self._constants(), self._moments(v := state["variance"])
+        gap, shift, scale = _next_variance(m, s2, a, draws)
+        after = np.maximum(m + gap, 0)
+        rest = (1 - share) * c * (v + after) + (1 - share) * self.long_variance * max(
+            self.period - 2 * c, 0
+        )
+        logs = a * gap - shift + np.sqrt(rest) * draws["return"] - 0.5 * rest
+        return {"variance": after}, scale * np.exp(logs)
+
+    def _seen(self, shown: Scenarios) -> dict[str, Array]:
+        if shown.variances:
+            return {"variance": next(iter(shown.variances.values()))[:, :-1]}
+        return {"variance": _filtered(self, shown)}
 
     def scenarios(
         self,

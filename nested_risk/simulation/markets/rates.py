@@ -52,7 +52,7 @@ def _as_curve(curve: object) -> float | dict[float, float]:
         raise ValueError("curve is empty. Give one zero rate, or {maturity in years: zero rate}.")
     return dict(sorted(points.items()))
 
-# %% ../../../nbs/api/simulation/markets/rates.ipynb #9502bbb8
+# %% ../../../nbs/api/simulation/markets/rates.ipynb #0adcf284
 _QUADRATURE = np.polynomial.legendre.leggauss(8)
 
 
@@ -66,12 +66,30 @@ class RatePaths(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Gaussian:
-    "The formulas of Hull and White's model."
+class HullWhite:
+    "A normal, mean-reverting short rate that reproduces today's yield curve."
 
     curve: float | Mapping[float, float]  # A zero rate a year, or {maturity in years: zero rate}
     reversion: float  # Speed at which the short rate returns to its mean, a year
     volatility: float  # Standard deviation of the short rate's moves over a year: 0.01 is 1 point
+
+    def __post_init__(self) -> None:
+        set_field(self, "curve", _as_curve(self.curve))
+        check_field(self, "reversion", at_least=0, at_most=20, hint="Give it a year, such as 0.1.")
+        hint = "It is in points of the rate a year: 1% is 0.01."
+        check_field(self, "volatility", at_least=0, at_most=0.25, hint=hint)
+
+    def bond_price(
+        self,
+        maturity: ArrayLike,  # Years that the bond has left to run
+        time: ArrayLike = 0.0,  # Years from today
+        factor: ArrayLike = 0.0,  # The short rate at that time, less its mean
+    ) -> Array:
+        "The price of a zero-coupon bond that pays 1."
+        years, when = as_array("maturity", maturity), as_array("time", time)
+        for name, values in [("maturity", years), ("time", when)]:
+            refuse_where(values < 0, name, values, "be at least 0 years")
+        return np.asarray(np.exp(-self._log_discount(when, years, as_array("factor", factor))))[()]
 
     def _loading(self, years: ArrayLike) -> Array:
         "$B$."
@@ -107,29 +125,6 @@ class _Gaussian:
         cash[1:] += self._loading(period).item() * factor[:-1]
         cash += (eta**2 / 2 * self._integrals(2, period, len(cash)))[:, None].astype(cash.dtype)
         return RatePaths(factor, cash, to_factor, to_cash)
-
-# %% ../../../nbs/api/simulation/markets/rates.ipynb #529e07c0
-@dataclass(frozen=True)
-class HullWhite(_Gaussian):
-    "A normal, mean-reverting short rate that reproduces today's yield curve."
-
-    def __post_init__(self) -> None:
-        set_field(self, "curve", _as_curve(self.curve))
-        check_field(self, "reversion", at_least=0, at_most=20, hint="Give it a year, such as 0.1.")
-        hint = "It is in points of the rate a year: 1% is 0.01."
-        check_field(self, "volatility", at_least=0, at_most=0.25, hint=hint)
-
-    def bond_price(
-        self,
-        maturity: ArrayLike,  # Years that the bond has left to run
-        time: ArrayLike = 0.0,  # Years from today
-        factor: ArrayLike = 0.0,  # The short rate at that time, less its mean
-    ) -> Array:
-        "The price of a zero-coupon bond that pays 1."
-        years, when = as_array("maturity", maturity), as_array("time", time)
-        for name, values in [("maturity", years), ("time", when)]:
-            refuse_where(values < 0, name, values, "be at least 0 years")
-        return np.asarray(np.exp(-self._log_discount(when, years, as_array("factor", factor))))[()]
 
 # %% ../../../nbs/api/simulation/markets/rates.ipynb #8fd3e23f
 @dataclass(frozen=True)

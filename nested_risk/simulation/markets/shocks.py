@@ -15,9 +15,9 @@ from ..._core.checks import Array, as_array, refuse_where
 from .drivers import Driver, _Bonds
 
 # %% auto #0
-__all__ = ['as_correlation', 'loadings']
+__all__ = ['as_correlation', 'with_shocks', 'loadings']
 
-# %% ../../../nbs/api/simulation/markets/shocks.ipynb #5b4c3426
+# %% ../../../nbs/api/simulation/markets/shocks.ipynb #38473d8f
 def _full(matrix: Array, drivers: Mapping[str, Driver], rates: bool) -> Array:
     "`matrix` with a row for every index."
     names = [*drivers, *["the short rate"] * rates]
@@ -58,14 +58,22 @@ def as_correlation(
             f"correlation is not positive semi-definite: its least eigenvalue is {least:.3g}, so "
             "no shocks can have all these correlations at once. Move the entries toward zero."
         )
-    for row, (name, driver) in zip(matrix, drivers.items(), strict=False):
-        if not driver._correlated and np.count_nonzero(row) > 1:
-            raise ValueError(
-                f"correlation has the row {row.tolist()} for {name!r}, whose model has no normal "
-                "shock to correlate. Set that row and column to 0 off the diagonal. A BondFund "
-                "follows the short rate as it is."
-            )
     return matrix
+
+
+def with_shocks(matrix: Array, drivers: Mapping[str, Driver]) -> dict[str, Driver]:
+    "`drivers`, each with a normal shock if `matrix` correlates it."
+    shocked = dict(drivers)
+    for row, name in zip(matrix, drivers, strict=False):
+        if np.count_nonzero(row) > 1:
+            shocked[name] = drivers[name]._with_shock()
+            if not shocked[name]._correlated:
+                raise ValueError(
+                    f"correlation has the row {row.tolist()} for {name!r}, whose model has no "
+                    "normal shock to correlate. Set that row and column to 0 off the diagonal. A "
+                    "BondFund follows the short rate as it is."
+                )
+    return shocked
 
 # %% ../../../nbs/api/simulation/markets/shocks.ipynb #c9720cc4
 def loadings(matrix: Array, drivers: Mapping[str, Driver], rates: bool) -> Array:

@@ -1,0 +1,1 @@
+"""The inner simulation: sensitivities from risk-neutral paths."""
