@@ -91,7 +91,8 @@ def test_the_kernel_equals_the_table_loop_on_the_same_paths(backend, contract, n
     problem = HedgedAnnuity(RIDERS[contract], Repeating(), "cuda")
     scenarios = problem.scenarios(1 if n_inner == 2 else 10, seed=1)
     expected = replace(problem, device="cpu").deltas(scenarios, n_inner, seed=2)
-    assert problem.deltas(scenarios, n_inner, seed=2) == pytest.approx(expected, abs=2e-6)
+    rounding = 2e-6 / 0.02 if contract == "everything" else 2e-6  # Its delta is a difference
+    assert problem.deltas(scenarios, n_inner, seed=2) == pytest.approx(expected, abs=rounding)
 
 
 ONE_INDEX = Economy({"US": ECONOMY.indices["US"]}, ECONOMY.rates)

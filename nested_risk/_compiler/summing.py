@@ -164,13 +164,12 @@ class PairTotal(ListedProgram):
         )
         return sums
 
-# %% ../../nbs/api/compiler/summing.ipynb #f30eff17
+# %% ../../nbs/api/compiler/summing.ipynb #a064976f
 def _vectors_at_once(processor: Processor, step: Listing) -> int:
     "About as many as the registers hold. A long step keeps the processor busy with few."
-    least = 64 // processor.register_bytes
-    if len(step.lines) > 200:
-        return least
-    return max(min(20 // (len(step.state) + len(step.outputs)), 4), least)
+    if processor.register_bytes < 64 or len(step.lines) > 200:
+        return 64 // processor.register_bytes
+    return min(max(20 // (len(step.state) + len(step.outputs)), 1), 4)
 
 
 class _Vector(NamedTuple):

@@ -38,7 +38,7 @@ from ..projection import Projection
 # %% auto #0
 __all__ = ['PairSimulation']
 
-# %% ../../../nbs/api/simulation/inner/pairs.ipynb #fbf5dc81
+# %% ../../../nbs/api/simulation/inner/pairs.ipynb #f716a11d
 _MOST_FORWARDS = (
     2**21
 )  # Entries in one table of forward rates; single precision counts them exactly
@@ -90,7 +90,7 @@ class PairSimulation:
         require_memory(4 * arrays * TABLE_PATHS * thread_count(), periods=self.periods)
 
         inner = InnerProgram(examination, self.market.period, directions)
-        self.program = inner.program(with_value)
+        self.program = inner.program(self.market.streams, with_value)
         loop = CudaPairTotal if device == "cuda" else PairTotal
         self.loop = loop(self.program, self.market.streams, self.periods, dtype)
         self.tables = {name: table.astype(dtype) for name, table in contract.tables.items()}
