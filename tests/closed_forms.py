@@ -48,3 +48,89 @@ def maturity_book_deltas(policies, prices, volatility, rate):
         fees = policy.fee_income / policy.fee * fund * (1 - kept**left)
         deltas[:, t] += (put - fees) / prices[:, t]
     return deltas
+
+
+def credit_option(policy, level, discount, variance, years):
+    """The value of one term's credit on an account of 1, and `level` times its slope in `level`.
+
+    It integrates the credit, a straight line on each of a few intervals, against a lognormal law.
+    """
+    buffer, floor, cap = policy.buffer, abs(policy.floor), policy.cap
+    if np.isfinite(floor):
+        pieces = [(0, 1 - floor, -floor, 0), (1 - floor, 1, -1, 1)]
+    else:
+        pieces = [(0, 1 - buffer, buffer - 1, 1)]
+    if policy.step_rate:
+        pieces += [(1, np.inf, policy.step_rate, 0)]
+    else:
+        top = 1 + cap / policy.participation
+        pieces += [(1, top, -policy.participation, policy.participation)]
+        pieces += [(top, np.inf, cap, 0)] if np.isfinite(cap) else []
+    forward = level * np.exp(-policy.dividend_yield * years) / discount
+    deviation = np.sqrt(variance)
+    value = slope = 0
+    for low, high, constant, gradient in pieces:
+        for edge, sign in [(max(low, 1e-300), 1), (min(max(high, 1e-300), 1e300), -1)]:
+            d = (np.log(forward) - np.log(edge)) / deviation - deviation / 2
+            above = gradient * forward * ndtr(d + deviation)
+            density = np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi) / deviation
+            value = value + sign * (constant * ndtr(d) + above)
+            slope = slope + sign * (above + (constant + gradient * edge) * density)
+    return discount * value, discount * slope
+
+
+def _renewals(policy, months, staying, variance, rate):
+    """The value of all that an account of 1 pays, at the start of a term, with `months` left."""
+    if months == 0:
+        return 1.0
+    constant, multiple = _term_value(policy, policy.term_months, months, staying, variance, rate)
+    term = policy.term_months
+    option = credit_option(policy, 1.0, np.exp(-rate * term), variance * term, term / 12)[0]
+    return constant + multiple * option
+
+
+def _term_value(policy, to_credit, months, staying, variance, rate):
+    """An account of 1 pays a value of `constant` plus `multiple` times this term's options."""
+    term = policy.term_months
+    budget = credit_option(policy, 1.0, np.exp(-rate * term), variance * term, term / 12)[0]
+    month = np.arange(1, min(to_credit, months) + 1)
+    leaving = staying ** (month - 1) * (1 - staying)
+    leaving[-1] = staying ** (month[-1] - 1)
+    if months > to_credit:
+        later = _renewals(policy, months - to_credit, staying, variance, rate)
+        leaving[-1] *= 1 - staying + staying * later
+    fixed_income = 1 - budget * (to_credit - month) / term
+    return leaving @ (np.exp(-rate * month) * fixed_income), leaving.sum()
+
+
+def index_linked_book(policies, prices, volatility, rate, staying=1.0):
+    """Black-Scholes values and deltas, in units of the index, of `Book.policies` along `prices`.
+
+    `volatility` and `rate` are a month's, and the interim values use the same volatility.
+    `staying` is the share of policies that neither die nor lapse in a month.
+    """
+    values = np.zeros((len(prices), prices.shape[1] - 1))
+    deltas = np.zeros_like(values)
+    variance = volatility**2
+    for policy in policies.itertuples():
+        account = np.full(len(prices), policy.count * policy.account, float)
+        level = np.full(len(prices), policy.index_level, float)
+        for t in range(min(policy.months_left, values.shape[1])):
+            left = policy.term_months - (policy.months_in_force + t) % policy.term_months
+            months = policy.months_left - t
+            constant, multiple = _term_value(policy, left, months, staying, variance, rate)
+            discount = np.exp(-rate * left)
+            option, slope = credit_option(policy, level, discount, variance * left, left / 12)
+            values[:, t] += account * (constant + multiple * option - 1)
+            deltas[:, t] += account * multiple * slope / prices[:, t]
+            level = level * prices[:, t + 1] / prices[:, t] * np.exp(-policy.dividend_yield / 12)
+            account = account * staying
+            if left == 1:
+                account = account * (1 + credit_option(policy, level, 1.0, 1e-30, 0)[0])
+                level = np.ones(len(prices))
+    return values, deltas
+
+
+def index_linked_book_deltas(policies, prices, volatility, rate, staying=1.0):
+    """The deltas of `index_linked_book`, by scenario and date."""
+    return index_linked_book(policies, prices, volatility, rate, staying)[1]

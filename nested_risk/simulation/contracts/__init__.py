@@ -2,6 +2,7 @@
 
 from .book import Book
 from .guarantees import GMMB, GMWB, Contract, ContractPath
+from .index_linked import IndexLinked
 from .lapse import DynamicLapse, StaticLapse
 from .mortality import ImprovementScale, MortalityTable
 from .policies import checked_policies
@@ -16,6 +17,7 @@ __all__ = [
     "ContractPath",
     "DynamicLapse",
     "ImprovementScale",
+    "IndexLinked",
     "MortalityTable",
     "Rider",
     "StaticLapse",

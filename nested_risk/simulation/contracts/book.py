@@ -68,7 +68,7 @@ def _summary(policies: pd.DataFrame, built_in: bool) -> Summary:
         "Book", [["Segment", "Policies", "Account", "Base", "Death benefit"], *rows], notes
     )
 
-# %% ../../../nbs/api/simulation/contracts/book.ipynb #e775b243
+# %% ../../../nbs/api/simulation/contracts/book.ipynb #c642f752
 @dataclass(frozen=True, eq=False, repr=False)
 class Book(Summarised):
     "Policies in force, with their mortality and lapse."
@@ -101,7 +101,9 @@ class Book(Summarised):
         "The table as it stands now, checked."
         names = [n for n in getattr(self.policies, "columns", ()) if isinstance(n, str)]
         own = [name for name in names if name not in COLUMNS and not is_weight(name)]
-        return checked_policies(self.policies, columns_read(self.rider, own) if self.rider else ())
+        if self.rider is None:
+            return checked_policies(self.policies)
+        return checked_policies(self.policies, columns_read(self.rider, own), riders=[self.rider])
 
     @property
     def periods(self) -> int:

@@ -71,7 +71,7 @@ def _decrements(book: Book, policies: pd.DataFrame) -> tuple[dict[str, Array], d
         tables["lapse"], places["lapse"] = np.append(rates, np.zeros(book.periods)), past
     return tables, places
 
-# %% ../../../nbs/api/simulation/contracts/traced_book.ipynb #590727af
+# %% ../../../nbs/api/simulation/contracts/traced_book.ipynb #7bea8a17
 def _schedule(rider: Rider, periods: int) -> dict[str, Array]:
     "The rider's own schedule, for a book of this many `periods`."
     own = periods_of(rider, default=periods)
@@ -103,7 +103,9 @@ def _policy_step(
 def columns_read(rider: Rider, own: Sequence[str]) -> list[str]:
     "Those of the user's `own` columns, and the age, that `rider` reads or starts from."
     any_market = MarketReads(MarketOutline(indices=None))
-    step = _policy_step(rider, 1, [*NUMBERS, *FLAGS, *own], ["mortality", "lapse"], any_market)
+    own = [name for name in own if name not in rider._columns]
+    columns = [*NUMBERS, *FLAGS, *own, *rider._columns, *rider._derived]
+    step = _policy_step(rider, 1, columns, ["mortality", "lapse"], any_market)
     read = step.variables
     return [name for name in [*own, "age"] if name in step.state or term(name).name in read]
 
@@ -169,7 +171,7 @@ def _start(rider: Rider, columns: Mapping[str, Array]) -> dict[str, Array]:
     start |= {term(name).name: values for name, values in columns.items()}
     return {name: np.clip(values, -1e30, 1e30).astype(float) for name, values in start.items()}
 
-# %% ../../../nbs/api/simulation/contracts/traced_book.ipynb #45c619cd
+# %% ../../../nbs/api/simulation/contracts/traced_book.ipynb #e4a6b55f
 def trace_book(book: Book, outline: MarketOutline) -> TracedBook:
     "`book` in a market with this `outline`."
     policies = book._checked()
@@ -177,6 +179,7 @@ def trace_book(book: Book, outline: MarketOutline) -> TracedBook:
     columns = {name: x.to_numpy(float) for name, x in policies.items() if name not in LABELS}
     if book.rider is None:
         columns |= monthly_terms(policies)
+    columns |= rider._terms(policies)
     tables, places = _decrements(book, policies)
     reads = MarketReads(outline)
     one = _policy_step(rider, book.periods, [*columns], [*tables], reads)

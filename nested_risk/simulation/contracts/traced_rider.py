@@ -232,7 +232,7 @@ def traced_step(
             refuse(f"{key!r} starts as {first} and becomes a number", "Start it at 0 or 1", line)
     return Recurrence(following, {"cash": as_value(cash, line).astype(float)})
 
-# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #63e605c6
+# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #4b523b68
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TracedContract:
     "A rider or a book, as the engine reads it."
@@ -282,6 +282,12 @@ class TracedContract:
 def trace_rider(rider: Rider, outline: MarketOutline) -> TracedContract:
     "`rider` in a market with this `outline`."
     rider._check()
+    if rider._columns:
+        name = type(rider).__name__
+        raise ValueError(
+            f"{name} takes its terms from a table of policies, so it cannot be used alone. Pass "
+            f"Book(policies, rider={name}()), with one row for one policy."
+        )
     periods = periods_of(rider)
     start = start_of(rider)
     schedule = schedule_of(rider, periods)
