@@ -41,7 +41,7 @@ from .scenarios import Scenarios
 # %% auto #0
 __all__ = ['Engine']
 
-# %% ../../nbs/api/simulation/engine.ipynb #3466d62f
+# %% ../../nbs/api/simulation/engine.ipynb #5ae7ef48
 _SIMULATED_BLOCK = 2040  # Scenarios; each such block has its own seed
 
 
@@ -65,7 +65,8 @@ class Engine:
         self.directions = [instrument.direction for instrument in self.instruments]
         has_curve = with_yields or self.economy.rates is not None
         rate = None if has_curve else self.economy.rate
-        self.outline = MarketOutline([*self.economy.indices], rate, self.economy.period)
+        short_rate = self.economy.rate / self.economy.period
+        self.outline = MarketOutline([*self.economy.indices], rate, self.economy.period, short_rate)
         self.block = 64 if isinstance(contract, Book) else 504  # Scenarios projected at a time
 
     def trace(self) -> TracedContract:

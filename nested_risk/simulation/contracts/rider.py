@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['Rider']
 
-# %% ../../../nbs/api/simulation/contracts/rider.ipynb #e95f4d69
+# %% ../../../nbs/api/simulation/contracts/rider.ipynb #ab7ba1b9
 class Rider(ABC):
     "Base of every product: a state, and a NumPy step that advances it one period."
 
@@ -51,8 +51,8 @@ class Rider(ABC):
         "Each of `_columns`, checked, with its default in place of a blank."
         return {}
 
-    def _terms(self, policies: pd.DataFrame) -> dict[str, Array]:
-        "What its step reads of the checked `policies`, beyond their columns or in place of them."
+    def _terms(self, policies: pd.DataFrame, rate: float) -> dict[str, Array]:
+        "What it derives from the checked `policies`, where today's short rate a year is `rate`."
         return {}
 
     def _is_gentle(self) -> bool:

@@ -171,7 +171,7 @@ def _start(rider: Rider, columns: Mapping[str, Array]) -> dict[str, Array]:
     start |= {term(name).name: values for name, values in columns.items()}
     return {name: np.clip(values, -1e30, 1e30).astype(float) for name, values in start.items()}
 
-# %% ../../../nbs/api/simulation/contracts/traced_book.ipynb #e4a6b55f
+# %% ../../../nbs/api/simulation/contracts/traced_book.ipynb #002aaf77
 def trace_book(book: Book, outline: MarketOutline) -> TracedBook:
     "`book` in a market with this `outline`."
     policies = book._checked()
@@ -179,7 +179,7 @@ def trace_book(book: Book, outline: MarketOutline) -> TracedBook:
     columns = {name: x.to_numpy(float) for name, x in policies.items() if name not in LABELS}
     if book.rider is None:
         columns |= monthly_terms(policies)
-    columns |= rider._terms(policies)
+    columns |= rider._terms(policies, outline.short_rate)
     tables, places = _decrements(book, policies)
     reads = MarketReads(outline)
     one = _policy_step(rider, book.periods, [*columns], [*tables], reads)

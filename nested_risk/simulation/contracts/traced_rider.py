@@ -24,7 +24,7 @@ from ..scenarios import UNNAMED
 __all__ = ['GROWTH', 'RATE', 'index_growth', 'zero_rate', 'MarketOutline', 'Returns', 'start_of', 'periods_of', 'schedule_of',
            'weights_of', 'shares_in', 'MarketReads', 'traced_step', 'TracedContract', 'trace_rider']
 
-# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #5513f434
+# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #b105dcc3
 GROWTH, RATE = "<growth>", "<rate>"
 
 
@@ -44,6 +44,7 @@ class MarketOutline(NamedTuple):
     indices: Sequence[str] | None = (UNNAMED,)  # Their names; `None` lets a step read any
     rate: float | None = None  # The log return on cash a period, if it never changes
     period: float = 1 / 12  # In years
+    short_rate: float = 0.0  # Today's, a year and continuously compounded
 
 
 class Returns(NamedTuple):
@@ -126,7 +127,7 @@ def shares_in(
         as_choice(f"An index in the weights of {owner}", name, names)
     return [as_value(weights.get(name, 0.0)) for name in names]
 
-# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #5574b597
+# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #a41babbe
 class _State(dict[str, Value]):
     "A step's `state`, which names the line that asks for a key it lacks."
 
@@ -147,7 +148,7 @@ class MarketReads:
 
     def value(self, key: str, guess: bool) -> Value | None:
         "The value for `key`, if any. With `guess`, an unnamed index takes the name asked for."
-        names, rate, period = self.outline
+        names, rate, period, _ = self.outline
         if (found := re.fullmatch(r"zero_rate_(\d+\.?\d*)", key)) and 0 < float(found[1]) <= 200:
             if rate is not None:
                 return known(rate / period)
