@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from nested_risk import limit_threads
+from nested_risk._core import buffers
 from nested_risk.simulation import (
     GMMB,
     GMWB,
@@ -58,6 +59,7 @@ def test_delta_is_zero_once_the_fund_is_exhausted(short):
 
 def test_memory_is_flat_in_the_number_of_paths(short, scenarios):
     def peak(n_inner):
+        buffers._spare.clear()  # So that its buffers are counted
         tracemalloc.start()
         short.losses(scenarios[:2], n_inner, seed=1)
         _, most = tracemalloc.get_traced_memory()

@@ -19,7 +19,7 @@ from .._core.checks import Array
 
 # %% auto #0
 __all__ = ['COMPARISONS', 'LOGIC', 'PRIMITIVES', 'FUNCTIONS', 'Result', 'Value', 'variable', 'known', 'as_value', 'computed',
-           'apply', 'ordered', 'replay', 'evaluate']
+           'apply', 'ordered', 'replay', 'rebuilt', 'evaluate']
 
 # %% ../../nbs/api/compiler/tracing.ipynb #45b78477
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
@@ -358,7 +358,7 @@ def _called(function: Callable[..., Any], args: Sequence[Any], options: Mapping[
 
     return tuple(map(held, result)) if isinstance(result, tuple) else held(result)
 
-# %% ../../nbs/api/compiler/tracing.ipynb #676e33cf
+# %% ../../nbs/api/compiler/tracing.ipynb #66eb6650
 Result = TypeVar("Result")
 
 
@@ -379,6 +379,13 @@ def replay(outputs: Sequence[Value], rule: Callable[..., Result]) -> list[Result
     for value in ordered(outputs):
         results[value.number] = rule(value, *(results[arg.number] for arg in value.args))
     return [results[value.number] for value in outputs]
+
+
+def rebuilt(value: Value, args: Sequence[Value]) -> Value:
+    "`value`'s operation on `args`, which is `value` itself if they are its own."
+    if all(new.number == old.number for new, old in zip(args, value.args, strict=True)):
+        return value
+    return apply(value.op, *args)
 
 
 def evaluate(

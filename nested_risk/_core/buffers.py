@@ -17,7 +17,7 @@ from .checks import Array
 # %% auto #0
 __all__ = ['buffer']
 
-# %% ../../nbs/api/core/buffers.ipynb #8e90a072
+# %% ../../nbs/api/core/buffers.ipynb #057a8f42
 _SMALLEST, _LARGEST, _MOST_SPARE = 2**16, 2**24, 48 * 2**20
 _CACHE_LINE = 64
 _spare: deque[Array] = deque()  # Each of its methods is atomic, so threads need no lock
@@ -38,11 +38,11 @@ def _take_oldest() -> Array | None:
 
 
 def _take(size: int) -> Array:
-    "Spare memory of `size` bytes or up to half as many again, or else new memory."
+    "Spare memory of `size` bytes or up to twice as many, or else new memory."
     for _ in range(len(_spare)):
         if (memory := _take_oldest()) is None:
             break
-        if size <= len(memory) <= 1.5 * size:
+        if size <= len(memory) <= 2 * size:
             return memory
         _spare.append(memory)
     return np.empty(size, np.uint8)

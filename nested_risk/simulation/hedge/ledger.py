@@ -17,7 +17,7 @@ from ..market_states import MarketStates, by_date, stacked
 # %% auto #0
 __all__ = ['LOSSES', 'Accounts', 'Ledger']
 
-# %% ../../../nbs/api/simulation/hedge/ledger.ipynb #a63de86f
+# %% ../../../nbs/api/simulation/hedge/ledger.ipynb #fd859017
 LOSSES = ("total", "worst")
 
 
@@ -98,5 +98,6 @@ class Ledger:
     def losses(self, cash: Array, deltas: Array | None = None) -> Array:
         "The loss in each scenario."
         outgo = self.outgo(cash, deltas)
-        outgo *= self.counted(outgo)
+        if self.loss != "total":
+            outgo *= self.counted(outgo)
         return outgo.sum(axis=1)

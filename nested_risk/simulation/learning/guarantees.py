@@ -29,7 +29,7 @@ from ..projection import Projection
 # %% auto #0
 __all__ = ['GuaranteeReader']
 
-# %% ../../../nbs/api/simulation/learning/guarantees.ipynb #ccf9b43c
+# %% ../../../nbs/api/simulation/learning/guarantees.ipynb #387b08f1
 class _Guarantee(NamedTuple):
     "A rider's state along scenarios, seen as a fund and what it must cover."
 
@@ -41,14 +41,18 @@ class _Guarantee(NamedTuple):
 
 
 def _built_in(rider: Contract, state: Mapping[str, Array]) -> _Guarantee:
+    fund, base, in_force = state["fund"], state["base"], state["in_force"]
     dates = np.arange(rider.periods)
-    left = rider.invested(dates, state["fund"] / state["base"])
     to_pay = rider.withdrawal * (rider.periods - dates) + rider.pays_at_maturity
-    ratio = np.maximum(left, 1e-6) / np.where(to_pay > 0, to_pay, 1)
-    invested = state["fund"] * (left > 0) * state["in_force"]
-    return _Guarantee(
-        [np.minimum(left, 2)], [ratio], [], invested, state["base"] * state["in_force"]
-    )
+    capped, ratio, invested, owed = by_date((*fund.shape, 4)).transpose(2, 0, 1)
+    left = rider.invested(dates, np.divide(fund, base, out=ratio))
+    np.minimum(left, 2, out=capped)
+    np.maximum(left, 1e-6, out=ratio)
+    ratio /= np.where(to_pay > 0, to_pay, 1)
+    np.multiply(fund, in_force, out=invested)
+    invested *= left > 0
+    np.multiply(base, in_force, out=owed)
+    return _Guarantee([capped], [ratio], [], invested, owed)
 
 # %% ../../../nbs/api/simulation/learning/guarantees.ipynb #de7dc6af
 def _any_rider(contract: TracedContract, state: Mapping[str, Array]) -> _Guarantee:
@@ -64,7 +68,7 @@ def _any_rider(contract: TracedContract, state: Mapping[str, Array]) -> _Guarant
     owed = sum(sizes, np.array(first)) / (len(sizes) + 1)
     return _Guarantee([], [fund / base for base in [first, *bases]], columns, state["fund"], owed)
 
-# %% ../../../nbs/api/simulation/learning/guarantees.ipynb #17675745
+# %% ../../../nbs/api/simulation/learning/guarantees.ipynb #0b0cb124
 class GuaranteeReader(Reader):
     "The first edition of one rider's inputs."
 
@@ -105,7 +109,8 @@ class GuaranteeReader(Reader):
         guarantee = self._guarantee(projection)
         states = self._states(guarantee, guarantee.ratios, model.spreads.mean())
         prices = ledger.sensitivities[..., 0]
-        units = guarantee.invested * self.contract.shares[0].known / prices
+        units = np.divide(guarantee.invested, prices, out=by_date(market.shape))
+        units *= self.contract.shares[0].known
         beliefs = model.regime_probabilities(market.scenarios)
         factors = np.multiply(units[..., None], beliefs, out=by_date(beliefs.shape))
         return Inputs(stacked(states, market.shape, np.float32), factors, prices, projection.cash)

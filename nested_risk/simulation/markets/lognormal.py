@@ -207,7 +207,7 @@ def _check_regimes(market: RegimeSwitching) -> None:
     if market.start == "stationary" and not any(market.switch):
         raise ValueError("start='stationary' has no meaning for switch=(0, 0). Use start=0 or 1.")
 
-# %% ../../../nbs/api/simulation/markets/lognormal.ipynb #05a0b4ff
+# %% ../../../nbs/api/simulation/markets/lognormal.ipynb #863e920f
 @dataclass(frozen=True)
 class RegimeSwitching(_Lognormal):
     "Normal log returns whose mean and volatility follow a two-state Markov chain."
@@ -299,5 +299,8 @@ class RegimeSwitching(_Lognormal):
     def regime_probabilities(self, scenarios: Scenarios) -> Array:
         if (regimes := scenarios.regimes) is not None:
             refuse_where(regimes > 1, "regimes", regimes, "be 0 or 1", "Number the regimes from 0.")
-            return np.stack([1.0 - regimes, regimes], axis=-1)
+            beliefs = buffer((2, *regimes.T.shape))
+            beliefs[1] = regimes.T
+            np.subtract(1, beliefs[1], out=beliefs[0])
+            return beliefs.T
         return _filtered(self, scenarios)
