@@ -132,6 +132,10 @@ website:
               - api/simulation/learning/riders.ipynb
               - api/simulation/learning/books.ipynb
               - api/simulation/learning/follower.ipynb
+              - api/simulation/learning/policies.ipynb
+              - api/simulation/learning/representatives.ipynb
+              - api/simulation/learning/layout.ipynb
+              - api/simulation/learning/policy_inputs.ipynb
               - api/simulation/corrections.ipynb
           - section: The compiler
             contents:

@@ -15,8 +15,8 @@ from .._core.storage import PathLike
 
 # %% auto #0
 __all__ = ['Problem', 'DeltaProblem', 'Regressor', 'DeltaLearner', 'Preparing', 'Described', 'Cautious', 'Corrected', 'OnDevice',
-           'Noisy', 'Factored', 'Weighted', 'SimulatedByDate', 'Follower', 'Following', 'WithEditions', 'ChoosingDates',
-           'ChoosingEdition', 'Savable']
+           'Noisy', 'Factored', 'Weighted', 'SimulatedByDate', 'Follower', 'Following', 'WithEditions', 'PolicyReader',
+           'LearnedByPolicy', 'ChoosingDates', 'ChoosingEdition', 'LearningPolicies', 'Savable']
 
 # %% ../../nbs/api/estimators/protocols.ipynb #f1a84cce
 class Problem(Protocol):
@@ -177,7 +177,41 @@ class WithEditions(Protocol):
     def follower(self, *, edition: int = 1) -> Follower:
         "The follower of an `edition`. The first agrees with `states`, and none may ever change."
 
-# %% ../../nbs/api/estimators/protocols.ipynb #d2624121
+# %% ../../nbs/api/estimators/protocols.ipynb #6f08319a
+class PolicyReader(Protocol):
+    "Shows a network single policies, and sums its outputs over them. Each product has its own."
+
+    @property
+    def layout(self) -> str:
+        "What the networks read. They keep this text, and predict through a reader made from it."
+
+    def labelled(self, scenarios: Any, labels: Array, /) -> Sequence[Sequence[Array]]:
+        """For each product: the states, the factors, the targets, and each label's scenario.
+
+        The last axis of each is the label. Factors and targets are multiplied by its weight.
+        """
+
+    def summed(self, networks: Sequence[Any], /) -> Callable[[Any], Array]:
+        """The function from scenarios to the deltas of the whole book.
+
+        Each of `networks` is `None`, or maps a list of states to a list of outputs, elementwise.
+        """
+
+
+class LearnedByPolicy(Protocol):
+    "A hedging problem whose deltas are sums over policies."
+
+    @property
+    def learns_by_policy(self) -> bool:
+        "Whether the estimators should use the two methods below."
+
+    def policy_labels(self, scenarios: Any, n_inner: int, seed: int) -> ArrayLike:
+        "Labels for some policies at some dates, from `n_inner` paths a date, a row a scenario."
+
+    def policy_reader(self, scenarios: Any, layout: str | None = None, /) -> PolicyReader:
+        "The reader for scenarios of this kind, in an earlier reader's `layout` if one is given."
+
+# %% ../../nbs/api/estimators/protocols.ipynb #d07aca3d
 class ChoosingDates(Protocol):
     "A learner of deltas that needs labels at some dates only."
 
@@ -200,6 +234,13 @@ class ChoosingEdition(Protocol):
         self, problem: Any, scenarios: Any, deltas: Any, /, *, edition: int | None = None
     ) -> object:
         "Learn from that `edition`. A checkpoint begun before release 0.3.0 asks for the first."
+
+
+class LearningPolicies(Protocol):
+    "A learner of deltas that can learn single policies, unless `fit_deltas` has been overridden."
+
+    def fit_policies(self, problem: Any, scenarios: Any, labels: Any, /) -> object:
+        "Learn from the pilot's `policy_labels`. A checkpoint begun before 0.3.0 never calls it."
 
 
 class Savable(Protocol):

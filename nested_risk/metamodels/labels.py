@@ -18,7 +18,7 @@ from .._core.streams import stream
 from .marquardt import Labels
 
 # %% auto #0
-__all__ = ['Output', 'Followed', 'latest_edition', 'each_block', 'labelled']
+__all__ = ['Output', 'Followed', 'latest_edition', 'each_block', 'labelled', 'offers_policies', 'labelled_by_policy']
 
 # %% ../../nbs/api/metamodels/labels.ipynb #a6ab7264
 class Followed(NamedTuple):
@@ -142,3 +142,31 @@ def labelled(
     )
     *parts, owners = (np.concatenate(pieces, axis=-1) for pieces in blocks)
     return Labels(*parts), owners
+
+# %% ../../nbs/api/metamodels/labels.ipynb #27a113f8
+def offers_policies(problem: Any) -> bool:
+    "Whether `problem` is best learned by policy, and can be without bypassing an override."
+    replaced = "deltas", "deltas_at", "follower", *_ONE_BY_ONE[:-1]
+    return has_shortcut(problem, "policy_labels", *replaced) and bool(problem.learns_by_policy)
+
+
+def labelled_by_policy(
+    reader: Any, scenarios: Any, labels: Array, most: int, seed: int
+) -> list[tuple[Labels, Array]]:
+    "For each product of `reader`: its part of about `most` labels, and the scenario of each."
+
+    def of_block(rows: slice) -> list[list[Array]]:
+        products = reader.labelled(take(scenarios, rows), labels[rows])
+        count = sum(len(owners) for *_, owners in products)
+        share = most * (rows.stop - rows.start) / len(labels) / max(count, 1)
+        rng, kept = stream(seed, "labels", rows.start), []
+        for *parts, owners in products:
+            chosen = rng.random(len(owners)) < share
+            kept.append([*(x[:, chosen].astype("f4") for x in parts), rows.start + owners[chosen]])
+        return kept
+
+    found = []
+    for blocks in zip(*thread_map(of_block, slices(len(labels), 256)), strict=True):
+        *parts, owners = (np.concatenate(x, axis=-1) for x in zip(*blocks, strict=True))
+        found.append((Labels(*parts), owners))
+    return found

@@ -38,10 +38,18 @@ from ..projection import Projection
 # %% auto #0
 __all__ = ['PairSimulation']
 
-# %% ../../../nbs/api/simulation/inner/pairs.ipynb #f716a11d
+# %% ../../../nbs/api/simulation/inner/pairs.ipynb #9a561a93
 _MOST_FORWARDS = (
     2**21
 )  # Entries in one table of forward rates; single precision counts them exactly
+
+
+_READERS = 60  # Cells with starts of their own that read one place in a task's tables
+
+
+def _stride(count: int) -> int:
+    "The columns that `count` paths take in one table."
+    return min(-(-count // JOB_PATHS) * JOB_PATHS, TABLE_PATHS)
 
 
 class _Task(NamedTuple):
@@ -102,7 +110,7 @@ class PairSimulation:
     def __call__(self, projection: Projection, wanted: Array, paths: Paths, dealt: bool) -> Array:
         "The mean of each output in the cells `wanted`, of shape (scenario, date, output)."
         count = paths.n_inner + paths.n_inner % 2
-        stride = min(-(-count // JOB_PATHS) * JOB_PATHS, TABLE_PATHS)
+        stride = _stride(count)
         starter = self.starts.along(projection)
         model_states = {model_state(*key): x for key, x in projection.market.model_states.items()}
 
@@ -127,6 +135,36 @@ class PairSimulation:
             for cells, sums, done in (map if self.device == "cuda" else thread_map)(run, parts):
                 means[cells] += sums / count
                 paths.advance(done / count)
+        return means
+
+    def from_starts(
+        self, market: MarketStates, cells: Cells, starts: Starts, paths: Paths
+    ) -> Array:
+        "The mean of each output, of shape (cell, output), where each cell has one start."
+        count = paths.n_inner + paths.n_inner % 2
+        stride = _stride(count)
+        places = TABLE_PATHS // stride  # In a table, each of which is read by many cells
+        state = {model_state(*key): x[cells][:, None] for key, x in market.model_states.items()}
+        state |= starts.state
+
+        def run(part: tuple[slice, slice]) -> tuple[slice, Array]:
+            rows, columns = part
+            rng = stream(paths.seed, "inner", rows.start, columns.start)
+            reads = rng.permutation(rows.stop - rows.start) % places
+            own = Cells(cells.scenario[rows], cells.date[rows])
+            task = _Task(
+                own, reads * stride, stride, places * stride, columns.stop - columns.start, rng
+            )
+            part_state = {name: values[rows] for name, values in state.items()}
+            part_starts = Starts(part_state, starts.weights[rows], starts.ends[rows])
+            return rows, self._sums(market, task, part_starts, paths.redraw)
+
+        means = np.zeros((len(cells.date), len(self.program.later.outputs)))
+        blocks = slices(len(means), _READERS * places)
+        parts = ((rows, columns) for rows in blocks for columns in slices(count, TABLE_PATHS))
+        with one_blas_thread():
+            for rows, sums in (map if self.device == "cuda" else thread_map)(run, parts):
+                means[rows] += sums / count
         return means
 
     def _laid_out(self, starts: Starts, n_paths: int) -> tuple[Array, Array]:

@@ -20,7 +20,8 @@ from .program import invested
 from ..projection import Projection, ScenarioStep
 
 # %% auto #0
-__all__ = ['TABLE_PATHS', 'Starter', 'CANDIDATES', 'Paths', 'Cells', 'Starts', 'RiderStarts', 'systematic', 'PolicySampler']
+__all__ = ['TABLE_PATHS', 'Starter', 'CANDIDATES', 'Paths', 'Cells', 'Starts', 'RiderStarts', 'systematic', 'size_of',
+           'PolicySampler']
 
 # %% ../../../nbs/api/simulation/inner/starts.ipynb #7a9eaf96
 class Paths(NamedTuple):
@@ -90,8 +91,13 @@ def systematic(sizes: Array, count: int, offsets: Array) -> tuple[Array, Array]:
     picked = sizes[rows, chosen]
     return chosen, totals / np.where(picked > 0, picked, np.inf)
 
-# %% ../../../nbs/api/simulation/inner/starts.ipynb #3789fa75
+# %% ../../../nbs/api/simulation/inner/starts.ipynb #6d8edfda
 CANDIDATES = 256
+
+
+def size_of(book: TracedBook) -> Any:
+    "A policy's size at the start of a month."
+    return book.lives * (abs(variable("fund")) + book.guarantee)
 
 
 def _candidates(chances: Array, pairs: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -102,7 +108,7 @@ def _candidates(chances: Array, pairs: int, rng: np.random.Generator) -> tuple[A
     places, firsts, repeats = np.unique(chosen, return_index=True, return_counts=True)
     return places, weights[0, firsts] * repeats / count
 
-# %% ../../../nbs/api/simulation/inner/starts.ipynb #bb73be14
+# %% ../../../nbs/api/simulation/inner/starts.ipynb #5d884da6
 class PolicySampler:
     "Draws the starts of `book`."
 
@@ -115,9 +121,10 @@ class PolicySampler:
         dtype: type[np.floating[Any]],
     ) -> None:
         self.book = book
+        self.skip_empty = skip_empty
         self.steady = steady
         self.dtype = dtype
-        size = book.lives * (abs(variable("fund")) + book.guarantee)
+        size = size_of(book)
         self.order = np.lexsort([book.ends, book.ratchets, book.kinds])
         self.chances = evaluate([size], book.start_of(self.order))[0] * np.sqrt(
             book.ends[self.order]
