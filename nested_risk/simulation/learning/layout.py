@@ -50,7 +50,7 @@ def _as_event(pattern: Array) -> Array:
     changes = (pattern != pattern[0]).any(axis=0)
     return ~pattern if 2 * pattern[0, changes].sum() > changes.sum() else pattern
 
-# %% ../../../nbs/api/simulation/learning/layout.ipynb #d3bf9c5b
+# %% ../../../nbs/api/simulation/learning/layout.ipynb #6ca49873
 def _straightened(gaps: Sequence[Value], growths: Sequence[str]) -> list[Value]:
     "`gaps`, with each choice that they pass through replaced by its branch that `growths` move."
 
@@ -77,7 +77,7 @@ class Kink(NamedTuple):
 
     def distance(self, wait: Any, weight: Any = 1.0) -> Any:
         "Its distance z after this `wait`, as z / sqrt(z ** 2 + 4), times `weight`."
-        gap = np.clip(self.gap, -1e15, 1e15)
+        gap: Any = np.clip(self.gap, -1e15, 1e15)
         squashed = weight * gap / np.sqrt(gap * gap + 4 * self.variance * wait + 1e-30)
         return np.where(abs(squashed) <= 2, squashed, 0)  # A branch that is not taken may be NaN
 
@@ -181,7 +181,7 @@ class StepSurvey:
             kinks.append(Kink(gap, variance, waits, switch.op in COMPARISONS, bool(is_dated)))
         return kinks
 
-# %% ../../../nbs/api/simulation/learning/layout.ipynb #fe625a07
+# %% ../../../nbs/api/simulation/learning/layout.ipynb #9f52938e
 _MOST_EVENTS, _MOST_KINKS, _MOST_UNDATED, _MOST_JUMPS = 4, 6, 2, 2
 
 
@@ -254,7 +254,8 @@ def _is_new(column: Array, others: Sequence[Array], likeness: float) -> bool:
 
 def _events(survey: StepSurvey) -> list[int]:
     running = survey.left > 0
-    events, seen = [], [survey.left[running] ** -0.5]
+    events: list[int] = []
+    seen = [survey.left[running] ** -0.5]
     for number, pattern in enumerate(survey.patterns):
         if len(events) < _MOST_EVENTS and ((pattern != pattern[0]) & (survey.left > 1)).any():
             column = survey.event_waits(number)[running] ** -0.5

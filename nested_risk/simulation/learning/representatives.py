@@ -52,9 +52,9 @@ def representatives(book: TracedBook, most: int) -> tuple[TracedBook, Array]:
     )
     return few, weights
 
-# %% ../../../nbs/api/simulation/learning/representatives.ipynb #ab047426
+# %% ../../../nbs/api/simulation/learning/representatives.ipynb #9c53cd5f
 _SCENARIOS = 384
-_RIDGE = 1e-5
+_RIDGE = 0.03
 
 
 def reference_states(engine: Engine, count: int) -> MarketStates:
