@@ -90,9 +90,11 @@ website:
               - api/simulation/contracts/book.ipynb
               - api/simulation/contracts/policies.ipynb
               - api/simulation/contracts/policy.ipynb
+              - api/simulation/contracts/products.ipynb
               - api/simulation/contracts/index_linked.ipynb
               - api/simulation/contracts/synthetic.ipynb
               - api/simulation/contracts/traced_rider.ipynb
+              - api/simulation/contracts/decrements.ipynb
               - api/simulation/contracts/traced_book.ipynb
               - api/simulation/contracts/examination.ipynb
               - api/simulation/contracts/cautions.ipynb

@@ -51,14 +51,14 @@ def loss_parts(engine: Engine, scenarios: Scenarios, deltas: Array | None) -> pd
     table = pd.DataFrame(engine.by_blocks(scenarios, of_block), columns=columns)
     return table.rename_axis("scenario")
 
-# %% ../../nbs/api/simulation/breakdown.ipynb #8106892a
+# %% ../../nbs/api/simulation/breakdown.ipynb #6e908ae8
 def _amounts(engine: Engine, scenarios: Scenarios, dtype: type) -> dict[str, Array]:
     "Each amount in force and then the cash, of shape (scenario, period)."
     contract = engine.traced
     if isinstance(contract, TracedBook):
         each = {"policies": 1.0, "account": variable("fund"), "guarantee": contract.guarantee}
         amounts = {name: contract.count * contract.in_force * x for name, x in each.items()}
-        projector = Projector(contract, engine.examination.dtype, amounts, contract.kinds)
+        projector = Projector(contract, engine.examination.dtype, amounts, contract.groups)
     else:
         projector = Projector(
             contract, np.float64, {name: variable(name) for name in contract.start}

@@ -43,7 +43,7 @@ from .scenarios import Scenarios
 # %% auto #0
 __all__ = ['Engine']
 
-# %% ../../nbs/api/simulation/engine.ipynb #2a49a302
+# %% ../../nbs/api/simulation/engine.ipynb #f6399b07
 _SIMULATED_BLOCK = 2040  # Scenarios; each such block has its own seed
 _recent: deque[tuple[object, TableSimulation | PairSimulation]] = deque(maxlen=2)
 
@@ -137,7 +137,7 @@ class Engine:
     def _projector(self) -> Projector:
         "Of a book's cash, or of a rider's cash and state."
         if isinstance(traced := self.traced, TracedBook):
-            return Projector(traced, self.examination.dtype, groups=traced.kinds)
+            return Projector(traced, self.examination.dtype, groups=traced.groups)
         return Projector(traced, np.float64, {name: variable(name) for name in traced.start})
 
     def _indices_named(self) -> list[str]:

@@ -50,7 +50,7 @@ class ScenarioStep:
             streams += [market.zero_rates(years)[:, 1:].T for years in self.contract.maturities]
         return streams
 
-# %% ../../nbs/api/simulation/projection.ipynb #a6f71331
+# %% ../../nbs/api/simulation/projection.ipynb #f6f3f3ec
 class _Group(NamedTuple):
     pool: Pool
     policies: tuple[Array, Array]
@@ -94,7 +94,8 @@ class Projector:
         groups = []
         for rows in np.split(order, np.bincount(self._group_of).cumsum()[:-1]):
             start = {name: contract.start[name][rows] for name in step.state}
-            own = pool(*(name for name in terms if len(rows) >= 500 and not start[name].any()))
+            droppable = [name for name in terms if len(rows) >= 500 or name in contract.switches]
+            own = pool(*(name for name in droppable if not start[name].any()))
             groups.append(_Group(own, own.policies(start, contract.ends[rows])))
         return groups
 

@@ -3,7 +3,7 @@
 from .book import Book
 from .guarantees import GMMB, GMWB, Contract, ContractPath
 from .index_linked import IndexLinked
-from .lapse import DynamicLapse, StaticLapse
+from .lapse import DynamicLapse, LapseTable, StaticLapse
 from .mortality import ImprovementScale, MortalityTable
 from .policies import checked_policies
 from .rider import Rider
@@ -18,6 +18,7 @@ __all__ = [
     "DynamicLapse",
     "ImprovementScale",
     "IndexLinked",
+    "LapseTable",
     "MortalityTable",
     "Rider",
     "StaticLapse",

@@ -45,7 +45,7 @@ class ContractPath(NamedTuple):
     ratio: Array  # Fund over guarantee
     cash: Array  # What the insurer pays, net of its fee
 
-# %% ../../../nbs/api/simulation/contracts/guarantees.ipynb #bc030652
+# %% ../../../nbs/api/simulation/contracts/guarantees.ipynb #037164ff
 class Contract(Rider):
     "The rules that `GMWB` and `GMMB` share."
 
@@ -77,7 +77,7 @@ class Contract(Rider):
         if not isinstance(self.lapse, StaticLapse | DynamicLapse | None):
             raise TypeError(
                 "lapse must be StaticLapse(rates), DynamicLapse(rates) or None, got "
-                f"{self.lapse!r}."
+                f"{self.lapse!r}. A LapseTable goes in a Book, which may hold one policy."
             )
         if self.mortality is not None:
             set_field(self, "mortality", as_rates("mortality", self.mortality))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['Rider']
 
-# %% ../../../nbs/api/simulation/contracts/rider.ipynb #ab7ba1b9
+# %% ../../../nbs/api/simulation/contracts/rider.ipynb #b0a56886
 class Rider(ABC):
     "Base of every product: a state, and a NumPy step that advances it one period."
 
@@ -54,6 +54,10 @@ class Rider(ABC):
     def _terms(self, policies: pd.DataFrame, rate: float) -> dict[str, Array]:
         "What it derives from the checked `policies`, where today's short rate a year is `rate`."
         return {}
+
+    def _values_today(self, policies: pd.DataFrame, rate: float | None) -> Array:
+        "What each of the checked `policies` is worth on surrender today, before any charge."
+        return policies["account"].to_numpy(float)
 
     def _is_gentle(self) -> bool:
         "Whether its step is known never to jump, and to be sound in single precision."

@@ -233,7 +233,7 @@ def traced_step(
             refuse(f"{key!r} starts as {first} and becomes a number", "Start it at 0 or 1", line)
     return Recurrence(following, {"cash": as_value(cash, line).astype(float)})
 
-# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #4b523b68
+# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #e40f2436
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TracedContract:
     "A rider or a book, as the engine reads it."
@@ -267,6 +267,21 @@ class TracedContract:
     def has_paper_delta(self) -> bool:
         "Whether its delta moves the fund at the period's start, rather than the period's growth."
         return self.rider._paper_delta and not self.reads.indices
+
+    @property
+    def paper_delta(self) -> Value:
+        "The same for each policy, where they may differ."
+        return known(self.has_paper_delta)
+
+    @property
+    def parts(self) -> Sequence[TracedContract]:
+        "A contract for each set of rules that its policies follow."
+        return [self]
+
+    @property
+    def switches(self) -> list[str]:
+        "The variables that choose among its `parts`."
+        return []
 
     def in_market(self, step: Recurrence, returns: Returns) -> Recurrence:
         "`step`, which is this contract's or one made from it, where the market gives `returns`."

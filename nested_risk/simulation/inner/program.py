@@ -22,7 +22,7 @@ from .market import MarketPeriod, index_rise, move_size
 # %% auto #0
 __all__ = ['VALUE', 'sensitivity_name', 'InnerProgram', 'is_idle_when_empty', 'invested']
 
-# %% ../../../nbs/api/simulation/inner/program.ipynb #b5f0a9a6
+# %% ../../../nbs/api/simulation/inner/program.ipynb #ee06d846
 VALUE = "value"
 _FUND = variable("<move of the fund>")  # The one move that all the indices of a fund come to
 
@@ -58,7 +58,7 @@ class InnerProgram:
         if self._moves_market_state(number):
             return True
         moved = self.contract.growth_variables
-        if self.contract.has_paper_delta:
+        if any(part.has_paper_delta for part in self.contract.parts):
             moved = [*moved, "fund"]
         if self.directions[number].curve is not None:
             moved = [*moved, *self.contract.rate_variables]
@@ -67,7 +67,7 @@ class InnerProgram:
     def _fund_rise(self) -> Value:
         "What the moves of the indices add to the fund's growth, or to the paper's fund."
         contract = self.contract
-        scales = [1] * len(self.rises) if contract.has_paper_delta else self.first.returns.growths
+        scales = [apply("where", contract.paper_delta, 1, x) for x in self.first.returns.growths]
         parts = zip(contract.shares, self.rises, scales, strict=True)
         return as_value(sum(share * rise * scale for share, rise, scale in parts))
 
@@ -78,11 +78,11 @@ class InnerProgram:
         if not first:
             return step
         rise = self._fund_rise() + _FUND
-        if contract.has_paper_delta:
-            return step.given({"fund": variable("fund") * (1 + rise)})
         names = map(index_growth, range(len(self.rises)))
         moved = {name: variable(name) * (1 + x) for name, x in zip(names, self.rises, strict=True)}
-        return step.given({GROWTH: variable(GROWTH) + rise, **moved})
+        moved["fund"] = variable("fund") * (1 + apply("where", contract.paper_delta, rise, 0))
+        moved[GROWTH] = variable(GROWTH) + apply("where", contract.paper_delta, 0, rise)
+        return step.given(moved)
 
     def _period(self, first: bool) -> Recurrence:
         market = self.first if first else self.later

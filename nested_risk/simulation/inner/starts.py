@@ -108,7 +108,7 @@ def _candidates(chances: Array, pairs: int, rng: np.random.Generator) -> tuple[A
     places, firsts, repeats = np.unique(chosen, return_index=True, return_counts=True)
     return places, weights[0, firsts] * repeats / count
 
-# %% ../../../nbs/api/simulation/inner/starts.ipynb #5d884da6
+# %% ../../../nbs/api/simulation/inner/starts.ipynb #708e8775
 class PolicySampler:
     "Draws the starts of `book`."
 
@@ -125,7 +125,7 @@ class PolicySampler:
         self.steady = steady
         self.dtype = dtype
         size = size_of(book)
-        self.order = np.lexsort([book.ends, book.ratchets, book.kinds])
+        self.order = np.lexsort([book.ends, book.ratchets, book.groups])
         self.chances = evaluate([size], book.start_of(self.order))[0] * np.sqrt(
             book.ends[self.order]
         )
