@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from nested_risk import AccuracyWarning
 from nested_risk._core.description import describe
@@ -163,6 +164,45 @@ def test_a_mixed_books_cash_is_the_sum_of_its_products():
     prices = MARKET.scenarios(5, 24, seed=1).prices
     parts = [flows(mixed(MIXED["product"] == name), prices) for name in RIDERS]
     assert flows(mixed(), prices) == pytest.approx(sum(parts), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_mixed_books_value_and_deltas_are_the_sum_of_its_products():
+    same = MARKET.scenarios(1, 24, seed=3)[np.zeros(200, int)]
+
+    def found(book, seed):
+        problem = HedgedAnnuity(book, MARKET)
+        dates = [date for date in (0, 5, 11) if date < book.periods]
+        return problem.value(200_000, seed), problem.deltas_at(
+            same, np.tile(dates, (200, 1)), 400, seed
+        )
+
+    whole, deltas = found(mixed(), 9)
+    parts = [found(mixed(MIXED["product"] == name), k) for k, name in enumerate(RIDERS)]
+    stderr = math.hypot(whole.stderr, *(part.stderr for part, _ in parts))
+    assert whole.value == pytest.approx(sum(part.value for part, _ in parts), abs=4 * stderr)
+    gaps = deltas - sum(part for _, part in parts)
+    assert np.all(np.abs(gaps.mean(axis=0)) < 4 * stats.sem(gaps))
+
+
+@pytest.mark.parametrize("beside", [[], [{"product": "c", "base": 0}]], ids=["alone", "mixed"])
+def test_lapse_in_bands_against_moving_the_index(beside):
+    row = {"product": "a", "account": 100, "base": 100, "months_left": 36, "maturity_benefit": True}
+    policies = pd.DataFrame([row, *(row | other for other in beside)])
+    lapse = {"a": LapseTable([1.05], [0.6, 0]), "c": None}
+    problem = HedgedAnnuity(Book(policies, lapse=lapse), MARKET)
+    normals = np.random.default_rng(1).standard_normal((40_000, 36))
+    logs = np.cumsum(MARKET.rate - MARKET.volatility**2 / 2 + MARKET.volatility * normals, axis=1)
+
+    def values(move):
+        prices = np.c_[np.ones(len(logs)), (1 + move) * np.exp(logs)]
+        return problem.cash_flows(prices) @ np.exp(-MARKET.rate * np.arange(1, 37))
+
+    slopes = (values(0.01) - values(-0.01)) / 0.02
+    same = problem.scenarios(1, seed=1)[np.zeros(100, int)]
+    deltas = problem.deltas_at(same, np.zeros((100, 1), int), 2000, 2).ravel() * same.prices[0, 0]
+    stderr = math.hypot(stats.sem(slopes), stats.sem(deltas))
+    assert deltas.mean() == pytest.approx(slopes.mean(), abs=4 * stderr)
 
 
 def test_a_ratio_on_an_edge_is_in_the_higher_band():
