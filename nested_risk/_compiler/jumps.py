@@ -61,7 +61,7 @@ def _chosen_cells(still: Sequence[Value], moved: set[str], sample: Mapping[str, 
     }
     return _Cells(variables, period, kinds[chosen])
 
-# %% ../../nbs/api/compiler/jumps.ipynb #82c1b77b
+# %% ../../nbs/api/compiler/jumps.ipynb #5ca349c5
 _LINES_A_CELL, _SECTIONS, _ROUNDS = 4, 32, 10
 
 
@@ -71,12 +71,16 @@ class _Lines:
 
     origin: Mapping[str, Array]
     unit: Mapping[str, Array]
+    bounds: Mapping[str, Array]  # The least and the greatest value; beyond may be impossible
     period: Array
     kind: Array
 
     def evaluate(self, values: Sequence[Value], distances: Array) -> list[Array]:
         "The `values` at `distances`, which have a column for each line or one for all."
-        points = {name: self.origin[name] + distances * self.unit[name] for name in self.origin}
+        points = {
+            name: np.clip(origin + distances * self.unit[name], *self.bounds[name])
+            for name, origin in self.origin.items()
+        }
         shape = len(distances), len(self.period)
         return [np.broadcast_to(x, shape) for x in evaluate(values, points, self.period)]
 
@@ -86,10 +90,10 @@ def _crossings(switch: Value, sides: Array, cells: _Cells) -> _Lines:
     cell = np.flatnonzero(sides.any(axis=1) & ~sides.all(axis=1)).repeat(_LINES_A_CELL)
     lots = np.random.default_rng(0).random((len(cell), sides.shape[1])) + sides[cell]
     inside = {name: x[cell, lots.argmax(axis=1)] for name, x in cells.variables.items()}
-    span = {
-        name: x[cell, lots.argmin(axis=1)] - inside[name] for name, x in cells.variables.items()
-    }
-    whole = _Lines(inside, span, cells.period[cell], cells.kind[cell])
+    outside = {name: x[cell, lots.argmin(axis=1)] for name, x in cells.variables.items()}
+    span = {name: outside[name] - inside[name] for name in inside}
+    bounds = {name: np.sort([inside[name], outside[name]], axis=0) for name in inside}
+    whole = _Lines(inside, span, bounds, cells.period[cell], cells.kind[cell])
 
     reached, width = np.zeros(len(cell)), 1.0
     for _ in range(_ROUNDS):
@@ -103,7 +107,7 @@ def _crossings(switch: Value, sides: Array, cells: _Cells) -> _Lines:
         size = np.abs(origin[name]) + np.median(np.abs(values), axis=1)[cell]
         length = np.fmax(length, np.abs(span[name]) / (size + 1e-3 * np.abs(span[name])))
     unit = {name: span[name] / length for name in span}
-    return _Lines(origin, unit, whole.period, whole.kind)
+    return _Lines(origin, unit, bounds, whole.period, whole.kind)
 
 # %% ../../nbs/api/compiler/jumps.ipynb #a37346af
 _NARROW, _WIDE = (1e-9, 1e-7), (1e-5, 5e-4)

@@ -26,7 +26,7 @@ from .._core.checks import Array
 # %% auto #0
 __all__ = ['Program', 'ProgramListing', 'ListedProgram']
 
-# %% ../../nbs/api/compiler/programs.ipynb #c8cae9ad
+# %% ../../nbs/api/compiler/programs.ipynb #1a3fb2a1
 @dataclass(frozen=True, eq=False)
 class Program:
     "What a path does in its `first` period, and in each `later` one."
@@ -72,8 +72,10 @@ class Program:
         later = Recurrence(state, {name: carried.outputs[tangent_name(output, parameter)]})
         return Program(first, later)
 
-    def difference(self, output: str, parameter: str, name: str, bump: float) -> Program:
-        "As `slope`, by a central difference with the parameter at plus and minus `bump`."
+    def difference(
+        self, output: str, parameter: str, name: str, bump: float, upward: bool = False
+    ) -> Program:
+        "As `slope`, from the parameter at plus and minus `bump`, or `upward` at once and twice it."
         moved = [
             key for key, after in self.first.state.items() if parameter in variables_of([after])
         ]
@@ -93,10 +95,11 @@ class Program:
             return Program(first, later)
 
         def quotient(step: Recurrence) -> Recurrence:
-            change = step.outputs["up"] - step.outputs["down"]
+            up, other = step.outputs["up"], step.outputs["again"]
+            change = 4 * up - 3 * step.outputs[output] - other if upward else up - other
             return Recurrence(step.state, {name: change * known(0.5 / bump)})
 
-        both = self | moved_by(bump, "up") | moved_by(-bump, "down")
+        both = self | moved_by(bump, "up") | moved_by(2 * bump if upward else -bump, "again")
         return Program(quotient(both.first), quotient(both.later))
 
 # %% ../../nbs/api/compiler/programs.ipynb #72d296a9

@@ -22,7 +22,7 @@ from .market import MarketPeriod, index_rise, move_size
 # %% auto #0
 __all__ = ['VALUE', 'sensitivity_name', 'InnerProgram', 'is_idle_when_empty', 'invested']
 
-# %% ../../../nbs/api/simulation/inner/program.ipynb #ee06d846
+# %% ../../../nbs/api/simulation/inner/program.ipynb #872e83aa
 VALUE = "value"
 _FUND = variable("<move of the fund>")  # The one move that all the indices of a fund come to
 
@@ -119,7 +119,9 @@ class InnerProgram:
         for number, direction in enumerate(self.directions):
             size, name = move_size(number).name, sensitivity_name(number)
             if number not in smooth:
-                program |= whole.difference(VALUE, size, name, direction.bump)
+                program |= whole.difference(
+                    VALUE, size, name, direction.bump, bool(direction.states)
+                )
             elif number not in shared:
                 program |= whole.slope(VALUE, size, name)
 
