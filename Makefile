@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
 # Pages that have a full size; `make test-slow` runs them small.
-BENCHMARKS := $(wildcard nbs/experiments/speed_*.ipynb)
+BENCHMARKS := $(wildcard nbs/experiments/speed_*.ipynb) nbs/experiments/lifelib.ipynb
 EXPERIMENTS := $(filter-out $(BENCHMARKS),$(wildcard nbs/experiments/*.ipynb))
 TIDY = $(BIN)/nbdev-clean && $(BIN)/python scripts/shrink_figures.py
 FULL_SIZE = for page in $(1); do \

@@ -30,6 +30,7 @@ website:
           - guides/pricing.ipynb
           - guides/allocation.ipynb
           - guides/command_line.ipynb
+          - guides/block.ipynb
           - guides/clusters.ipynb
       - section: Experiments
         contents:
@@ -65,6 +66,7 @@ website:
               - experiments/speed_levy.ipynb
               - experiments/speed_shortfall.ipynb
               - experiments/speed_files.ipynb
+              - experiments/lifelib.ipynb
       - section: Reference
         contents:
           - api/index.ipynb
@@ -255,6 +257,7 @@ website:
               - api/files/soa.ipynb
               - api/files/terms.ipynb
               - api/files/extracts.ipynb
+              - api/files/products.ipynb
           - section: Command line
             contents:
               - api/cli/commands.ipynb
@@ -268,6 +271,8 @@ website:
               - api/cli/example.ipynb
               - api/cli/markets.ipynb
               - api/cli/policies.ipynb
+              - api/cli/products.ipynb
+              - api/cli/riders.ipynb
               - api/cli/running.ipynb
               - api/cli/scenarios.ipynb
           - section: Shared parts

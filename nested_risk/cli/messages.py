@@ -14,9 +14,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 # %% auto #0
-__all__ = ['with_flags', 'reworded']
+__all__ = ['with_flags', 'as_keys', 'reworded']
 
-# %% ../../nbs/api/cli/messages.ipynb #aa747a0b
+# %% ../../nbs/api/cli/messages.ipynb #0e3fd819
 _PIECE = re.compile(
     r"""(?<!\w)'[^']*'|\b[\w.]+\([^()]*\)|--[a-z-]+ [^\s=']+=\S*"""
     r"""|(?<![\w/\\.-])(?P<name>[a-z_]+)"""
@@ -37,7 +37,7 @@ def _as_typed(value: str) -> str:
     "A value in Python's notation, as it is typed after a flag."
     with suppress(ValueError, SyntaxError):
         if isinstance(found := ast.literal_eval(value), dict):
-            if any(isinstance(part, dict) for part in found.values()):
+            if any(isinstance(part, dict | list) for part in found.values()):
                 return shlex.quote(_as_toml(found))
             return shlex.quote(",".join(f"{name}={part}" for name, part in found.items()))
         if isinstance(found, list):
@@ -66,6 +66,13 @@ def with_flags(message: str, flags: Mapping[str, str]) -> str:
 
     message = re.sub(r"^log_returns ", "the history's log returns ", _PIECE.sub(written, message))
     return re.sub(r"\bat index (\d+)\b", lambda at: f"at position {int(at[1]) + 1}", message)
+
+
+def as_keys(message: str, flags: Mapping[str, str]) -> str:
+    "`message` with each of `flags`, or its name, as a key in quotes, which stays a key."
+    keys = {flag: name for name, flag in flags.items()}
+    message = with_flags(message, flags)
+    return re.sub(r"--[a-z-]+", lambda f: repr(keys[f[0]]) if f[0] in keys else f[0], message)
 
 
 @contextmanager

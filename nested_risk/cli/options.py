@@ -21,10 +21,10 @@ from .._core.checks import as_choice
 from .._core.storage import check_version, damaged
 
 # %% auto #0
-__all__ = ['BY_SEX', 'FILE_OPTIONS', 'Option', 'in_section', 'flags_of', 'add_flags', 'nearest', 'gather', 'input_paths', 'pick',
-           'call', 'by_years', 'file_options']
+__all__ = ['BY_SEX', 'RIDER', 'BY_PRODUCT', 'FILE_OPTIONS', 'Option', 'in_section', 'flags_of', 'add_flags', 'nearest', 'gather',
+           'rider_paths', 'input_paths', 'pick', 'call', 'by_years', 'file_options']
 
-# %% ../../nbs/api/cli/options.ipynb #a8ecdd66
+# %% ../../nbs/api/cli/options.ipynb #e9132aea
 class Option(NamedTuple):
     "One setting of a command."
 
@@ -35,6 +35,7 @@ class Option(NamedTuple):
     default: Any = None  # None leaves the choice to the library
     usual: Any = None  # What the help says that choice is
     metavar: str | None = None  # What the help calls the value, if not the form's usual word
+    keys: tuple[Any, ...] = ()  # The options within each product's table
 
     @property
     def flag(self) -> str:
@@ -80,8 +81,10 @@ def _any(text: str) -> Any:
 def _paths(text: str) -> Any:
     return _any(text) if text.startswith(("M=", "F=")) else text
 
-# %% ../../nbs/api/cli/options.ipynb #a63e5157
-BY_SEX = "a path, or one for each sex"  # One more form
+# %% ../../nbs/api/cli/options.ipynb #fbe3ca60
+BY_SEX = "a path, or one for each sex"  # Three more forms
+RIDER = "the name of a rider, or FILE.py:NAME"
+BY_PRODUCT = "a table of settings for each product"
 _FORMS: dict[Any, dict[str, Any]] = {
     float: {"type": _scalar, "metavar": "X"},
     list: {"type": _list, "metavar": "X,..."},
@@ -90,6 +93,7 @@ _FORMS: dict[Any, dict[str, Any]] = {
     bool: {"action": argparse.BooleanOptionalAction},
     Path: {"metavar": "PATH"},
     BY_SEX: {"type": _paths, "metavar": "PATH"},
+    BY_PRODUCT: {"type": _any, "metavar": "TABLE"},
 }
 
 
@@ -156,7 +160,7 @@ def _flattened(content: Mapping[str, Any], options: Mapping[str, Option]) -> dic
             flat[name] = setting
     return flat
 
-# %% ../../nbs/api/cli/options.ipynb #cbb4ebb2
+# %% ../../nbs/api/cli/options.ipynb #6eb6d967
 _BUILT_IN = [("history", "us"), ("mortality", "makeham")]  # Words that stand for a file
 
 
@@ -167,8 +171,53 @@ def _plain(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime.date) else value
 
 
+def rider_file(rider: str) -> tuple[str, str] | None:
+    "The path and the name in a `rider` that is written FILE.py:NAME."
+    path, _, name = rider.rpartition(":")
+    return (path, name) if path.lower().endswith(".py") else None
+
+
+def _checked_rider(written: str, value: Any, folder: Path) -> str:
+    if file := rider_file(str(value)):
+        return f"{(folder / Path(file[0]).expanduser()).resolve()}:{file[1]}"
+    word = re.sub(r"[-_ ]", "", str(value).lower())
+    riders = {"builtin": "built_in", "indexlinked": "index_linked"}
+    if word not in riders:
+        raise ValueError(
+            f"{written} must be built_in, index_linked or FILE.py:NAME, got {value!r}. For rules "
+            "of your own, write the file and the rider's class, as in 'rules.py:Lifetime'."
+        )
+    return riders[word]
+
+
+def _checked_products(option: Option, tables: Any, folder: Path) -> dict[str, dict[str, Any]]:
+    if not isinstance(tables, dict) or not all(isinstance(x, dict) for x in tables.values()):
+        raise ValueError(
+            f"products must be a table [products.NAME] for each product, got {tables!r:.80}. A "
+            "file with a row for each goes after --product-file, or product_file in [book]."
+        )
+    keys = {key.name: key for key in option.keys}
+    checked: dict[str, dict[str, Any]] = {}
+    for product, table in tables.items():
+        checked[product.strip()] = {}
+        for written, value in table.items():
+            where = f"in the table of the product {product!r},"
+            name = written.replace("-", "_")
+            if name not in keys:
+                raise ValueError(
+                    f"{where} the key {written!r} is unknown. It takes {', '.join(keys)}. A column "
+                    f"of the policies goes in as constants = {{ {written} = ... }}."
+                )
+            checked[product.strip()][name] = _checked(keys[name], f"{where} {name}", value, folder)
+    return checked
+
+
 def _checked(option: Option, written: str, value: Any, folder: Path) -> Any:
     form = option.form
+    if form is RIDER:
+        return _checked_rider(written, value, folder)
+    if form is BY_PRODUCT:
+        return _checked_products(option, value, folder)
     if isinstance(form, tuple):
         return as_choice(written, str(value).lower().replace("-", "_"), form)
     if form is BY_SEX and isinstance(value, dict):
@@ -186,7 +235,7 @@ def _checked(option: Option, written: str, value: Any, folder: Path) -> Any:
         return str((folder / Path(value).expanduser()).resolve())
     return _plain(value)
 
-# %% ../../nbs/api/cli/options.ipynb #ae227fe7
+# %% ../../nbs/api/cli/options.ipynb #f046ac20
 def gather(
     command: str, options: Iterable[Option], flags: Mapping[str, Any], config: Path | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -208,6 +257,13 @@ def gather(
     return {name: value for name, value in settings.items() if value is not None}, record
 
 
+def rider_paths(settings: Mapping[str, Any]) -> dict[str, Path]:
+    "The Python files that `settings` say to run, by the name of the setting."
+    tables = {f"rider of {name}": table for name, table in settings.get("products", {}).items()}
+    riders = {name: table.get("rider", "") for name, table in {"rider": settings, **tables}.items()}
+    return {name: Path(file[0]) for name, rider in riders.items() if (file := rider_file(rider))}
+
+
 def input_paths(options: Iterable[Option], settings: Mapping[str, Any]) -> dict[str, Path]:
     "The files and folders that `settings` say to read, by the name of the setting."
     found = {}
@@ -216,7 +272,7 @@ def input_paths(options: Iterable[Option], settings: Mapping[str, Any]) -> dict[
         for sex, path in value.items() if isinstance(value, dict) else [("", value)]:
             if isinstance(path, str) and (name, path) not in _BUILT_IN:
                 found[f"{name} {sex}".strip()] = Path(path)
-    return found
+    return found | rider_paths(settings)
 
 # %% ../../nbs/api/cli/options.ipynb #034bb4e3
 def pick(settings: Mapping[str, Any], *names: str) -> dict[str, Any]:

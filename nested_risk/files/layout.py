@@ -172,12 +172,13 @@ def _names(header: list[Row]) -> tuple[list[str], list[str]]:
     names = [" ".join(cells).strip() for cells in zip(*telling, strict=True)]
     return [levels[-1][0], *names[1:]], []
 
-# %% ../../nbs/api/files/layout.ipynb #52f2d18b
+# %% ../../nbs/api/files/layout.ipynb #5e4d2449
 def find_layout(
     rows: list[Row],  # The first rows of a sheet
     header: bool | None,  # The user's word on whether there is one
     periods: bool = False,  # Whether the columns are expected to be periods
     spaced: bool = False,  # Whether spaces part the cells, so that an empty first name is lost
+    worded: bool = False,  # Whether a table with a header may hold no number at all
 ) -> Layout:
     "Find the table among `rows`."
     kinds = [{kind_of(cell) for cell in row.cells[:12]} for row in rows[:100]]
@@ -188,6 +189,17 @@ def find_layout(
             len(row.cells) for row in rows[:20] if "number" in map(kind_of, row.cells[:200])
         )
     )
+    if not widths and worded:
+        widest = max((len(row.cells) for row in rows), default=0)
+        full = [row for row in rows if len(row.cells) == widest > 1]
+        named = [row for row in full if "" not in row.cells]
+        if named and named[0] is not full[-1]:
+            return Layout(
+                [*map(as_name, named[0].cells)],
+                named[0].number + 1,
+                widest,
+                tuple(rows[: rows.index(named[0])]),
+            )
     if not widths:
         raise ValueError(
             "no row of numbers was found at the top. Check the file, or pass skip_rows, or name "

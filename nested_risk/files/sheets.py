@@ -182,7 +182,7 @@ def _tidied_labels(body: pd.DataFrame, tidy: Callable[[Any], Any] | None) -> pd.
     body[0] = body[0].map(tidy)
     return body
 
-# %% ../../nbs/api/files/sheets.ipynb #30c13c02
+# %% ../../nbs/api/files/sheets.ipynb #cf85bf68
 def read_sheet(
     path: Path,
     decimal: str | None,
@@ -196,6 +196,7 @@ def read_sheet(
     separator: str | None = None,
     tidy: Callable[[Any], Any] | None = None,  # Rewrites the header and the first column
     footnotes: bool = False,  # Whether last rows of words are footnotes, and not faulty data
+    worded: bool = False,  # Whether a table with a header may hold no number at all
 ) -> Sheet:
     "The cells of the file at `path`; `read_table` explains the options."
     skip_rows = as_count("skip_rows", skip_rows, at_least=0)
@@ -215,7 +216,7 @@ def read_sheet(
     if isinstance(inside := _opened(path, magic), str):
         cells = _worksheet(path, sheet, engine=inside).iloc[skip_rows:]
         rows = rows_of(cells.head(1000).to_numpy().tolist(), skip_rows + 1)
-        layout = find_layout(_tidied_rows(rows, tidy), header, periods)
+        layout = find_layout(_tidied_rows(rows, tidy), header, periods, worded=worded)
         body = _tidied_labels(cells.set_axis(cells.index + 1).loc[layout.first :], tidy)
         return as_sheet(body, layout, *decimal_of(rows, layout, False, decimal), footnotes)
     options = decimal, encoding, header, skip_rows, separator
@@ -223,7 +224,7 @@ def read_sheet(
         return found
     data, guessed = as_utf8(stored := _text(path, inside), encoding)
     rows, separator = first_rows(data, skip_rows, decimal, separator)
-    layout = find_layout(_tidied_rows(rows, tidy), header, periods, spaced=separator == " ")
+    layout = find_layout(_tidied_rows(rows, tidy), header, periods, separator == " ", worded)
     decimal, doubts = decimal_of(rows, layout, separator == ";", decimal)
     as_stored = data is stored and inside is None
     texts = [j for j, name in enumerate(layout.names or []) if verbatim(name)]

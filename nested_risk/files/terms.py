@@ -20,7 +20,8 @@ from ..simulation.contracts.mortality import OLDEST
 from ..simulation.contracts.policies import NUMBERS, Number, PolicyRows, checked_numbers
 
 # %% auto #0
-__all__ = ['DATES', 'SOURCES', 'months_until', 'as_today', 'refuse_double', 'check_duration', 'derived_terms']
+__all__ = ['DATES', 'SOURCES', 'months_until', 'as_today', 'refuse_double', 'check_duration', 'derived_terms',
+           'first_withdrawals']
 
 # %% ../../nbs/api/files/terms.ipynb #be32980a
 def months_until(dates: pd.DatetimeIndex, today: pd.Timestamp) -> Array:
@@ -213,3 +214,24 @@ def derived_terms(
     if "months_left" in table:
         found["months_left"] = rows.numbers("months_left")
     return found | {"months_left": np.fmin(found.get("months_left", np.inf), until_then)}
+
+# %% ../../nbs/api/files/terms.ipynb #17b930c3
+def first_withdrawals(rows: PolicyRows) -> Array:
+    "The column `first_withdrawal` that `withdrawal_age` gives."
+    if "first_withdrawal" in rows.table:
+        raise ValueError(
+            "both 'first_withdrawal' and 'withdrawal_age' give the first withdrawal. Leave one "
+            "out, by mapping its column to None in columns."
+        )
+    for name in ("age", "months_left"):
+        if name not in rows.table:
+            raise ValueError(f"'withdrawal_age' needs each policy's {name!r}. Add a column for it.")
+    ages = checked_numbers(rows, "withdrawal_age", Number(np.inf))
+    rule = (
+        f"it must be an age from 1 to {OLDEST}, or blank for never, got {{}}. If that is a code "
+        "for never, list it with the other ages, as in codes={'withdrawal_age': {0: '', 65: 65}}."
+    )
+    rows.refuse((ages < 1) | (np.isfinite(ages) & (ages > OLDEST)), "withdrawal_age", rule)
+    wait = np.ceil(np.round(12 * (ages - checked_numbers(rows, "age", NUMBERS["age"])), 6))
+    last = checked_numbers(rows, "months_left", NUMBERS["months_left"])
+    return np.asarray(np.clip(wait, 0, last) + 1)

@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 
 # %% auto #0
 __all__ = ['NUMBERS', 'OPTIONAL', 'DEATH_DEFAULTS', 'STANDARD_FLAGS', 'STANDARD', 'FLAGS', 'LABELS', 'COLUMNS', 'REQUIRED',
-           'WEIGHT', 'ANY_NUMBER', 'ROUNDING', 'Number', 'Readers', 'is_weight', 'nearest_column', 'guesses',
-           'PolicyRows', 'checked_numbers', 'product_label', 'product_labels', 'filled_in', 'is_at_default',
-           'refuse_other_than_table', 'checked_rows', 'warn_of', 'checked_policies']
+           'WEIGHT', 'ANY_NUMBER', 'TRUE_OR_FALSE', 'TRUTHS', 'ROUNDING', 'Number', 'Readers', 'is_weight',
+           'nearest_column', 'guesses', 'PolicyRows', 'checked_numbers', 'product_label', 'product_labels', 'filled_in',
+           'is_at_default', 'refuse_other_than_table', 'checked_rows', 'warn_of', 'checked_policies']
 
 # %% ../../../nbs/api/simulation/contracts/policies.ipynb #e14c4297
 class Number(NamedTuple):
@@ -224,9 +224,9 @@ def _shown(value: Any) -> str:
 
 
 _SEXES = {"m": "M", "male": "M", "f": "F", "female": "F"}
-_TRUE_OR_FALSE = "true or false (or yes or no, 1 or 0)"
-_TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0"], True)
-_TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0", "0.0"], False)
+TRUE_OR_FALSE = "true or false (or yes or no, 1 or 0)"
+TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0"], True)
+TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0", "0.0"], False)
 
 
 def _refuse_unfit(
@@ -296,7 +296,7 @@ def _checked_terms(rows: PolicyRows, paid_by_age: Array | bool) -> dict[str, Arr
     for name in STANDARD_FLAGS:
         found[name] = np.zeros(len(rows.table), bool)
         if name in rows.table:
-            found[name] = rows.choices(name, _TRUTHS, _TRUE_OR_FALSE)
+            found[name] = rows.choices(name, TRUTHS, TRUE_OR_FALSE)
     return found
 
 # %% ../../../nbs/api/simulation/contracts/policies.ipynb #607af20f
@@ -318,10 +318,10 @@ def _flags_as_numbers(rows: PolicyRows, name: str, among: Array) -> Array:
     import pandas as pd
 
     words = rows.words(name)
-    truths = pd.Series(words).str.lower().map(_TRUTHS).to_numpy(float)
+    truths = pd.Series(words).str.lower().map(TRUTHS).to_numpy(float)
     numbers = pd.to_numeric(pd.Series(words), errors="coerce").to_numpy(float)
     values = np.where(among | np.isnan(numbers), truths, numbers)
-    rows.refuse(np.isnan(values) & (words != ""), name, f"it must be {_TRUE_OR_FALSE}, got {{}}.")
+    rows.refuse(np.isnan(values) & (words != ""), name, f"it must be {TRUE_OR_FALSE}, got {{}}.")
     return values
 
 
