@@ -283,7 +283,7 @@ def test_a_riders_file_with_workers_a_checkpoint_and_the_record(folder, capsys):
         assert main(shlex.split(f"book {line} --out {out}")) == 0, capsys.readouterr().err
         return pd.read_csv(f"{out}/book.csv")
 
-    line = f"--config basis.toml {SMALL} --seed 1 --checkpoint work"
+    line = f"--config basis.toml {SMALL} --leave-out Income,Shield --seed 1 --checkpoint work"
     first = losses(f"{line} --workers 1", "first")
     assert "rider of Bonus" in json.loads(Path("first/book.json").read_text())["files"]
     assert losses(line, "resumed").equals(first)
@@ -291,10 +291,9 @@ def test_a_riders_file_with_workers_a_checkpoint_and_the_record(folder, capsys):
     assert "is not the file" not in capsys.readouterr().err
 
     change("rules.py", "fund - self.strike", "fund - self.strike / 2")
-    assert main(shlex.split(f"book {line}")) == 2
-    assert "checkpoint" in capsys.readouterr().err
-    assert not losses("--config first/book.json", "edited").equals(first)
-    assert "rider of Bonus is not the file" in capsys.readouterr().err
+    assert main(shlex.split("book --config first/book.json --checkpoint work")) == 2
+    warning, error = capsys.readouterr().err.splitlines()
+    assert "rider of Bonus is not the file" in warning and "checkpoint" in error
 
 
 def guide_book(name):

@@ -115,7 +115,7 @@ ASSUMPTION_OPTIONS = in_section(
     ),
 ) + (*RULE_OPTIONS, PRODUCT_OPTION)
 
-# %% ../../nbs/api/cli/policies.ipynb #cb6231e5
+# %% ../../nbs/api/cli/policies.ipynb #da4f662a
 POLICY_FILE_OPTIONS = (
     *(o._replace(help=f"policies: {o.help}") for o in FILE_OPTIONS if o.name != "header"),
     *in_section(
@@ -146,6 +146,7 @@ def _policies(
 ) -> pd.DataFrame:
     "The policies, indexed by their rows in the file."
     from nested_risk.files import read_policies
+    from nested_risk.files.products import as_names
 
     given = pick(settings, *flags_of([*POLICY_OPTIONS[2:], *FILE_OPTIONS]))
     if settings.get("example"):
@@ -169,7 +170,7 @@ def _policies(
             settings["policies"], columns=columns, rider=rider, row_numbers=True, **given, log=log
         )
         if settings.get("products"):
-            check_products(settings, policies)
+            check_products(settings, policies, as_names("leave_out", given.get("leave_out", ())))
         return policies
     except ValueError as error:
         text = _BARE_COLUMNS.sub("--column-map", str(error))

@@ -191,11 +191,13 @@ def product_columns(settings: Mapping[str, Any]) -> dict[str, Any]:
             unused[product] = own["unused"]
     return {"constants": constants, "unused": unused}
 
-# %% ../../nbs/api/cli/products.ipynb #bac0f9e6
+# %% ../../nbs/api/cli/products.ipynb #3f68676b
 _NONE = {"lapse": "0", "surrender_charges": "[]", "payout_rates": "{}"}
 
 
-def check_products(settings: Mapping[str, Any], policies: pd.DataFrame) -> None:
+def check_products(
+    settings: Mapping[str, Any], policies: pd.DataFrame, left_out: Iterable[str]
+) -> None:
     "Refuse a policy whose product the tables miss. The index of `policies` has the file's rows."
     from nested_risk.files.products import products_of, refuse_unknown
     from nested_risk.simulation.contracts.policies import PolicyRows
@@ -220,7 +222,8 @@ def check_products(settings: Mapping[str, Any], policies: pd.DataFrame) -> None:
             f"not. Give it there, as '{key} = {none}' if there are none."
         )
         rows.refuse(lacks, "product", rule.replace("{}", "{ }"))
-    if absent := [product for product in tables if product not in {*names}]:
+    accounted = {*names, *left_out}
+    if absent := [product for product in tables if product not in accounted]:
         warnings.warn(
             f"no policy has the product of {', '.join(map(_table_name, absent))}. The policies "
             f"have {', '.join(sorted({*names}))}.",

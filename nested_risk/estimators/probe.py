@@ -29,7 +29,7 @@ def probed_chunks(
         chosen.append(int(least.argmin()))
     return chosen
 
-# %% ../../nbs/api/estimators/probe.ipynb #07f36e26
+# %% ../../nbs/api/estimators/probe.ipynb #fdf8d54c
 def verdict(
     stored: Array,  # One scenario a row
     found: Array,  # The same, computed now
@@ -38,7 +38,7 @@ def verdict(
     "Whether the problem still gives the `stored` values."
     if found.shape != stored.shape:
         return "changed"
-    tolerance = 1e-6 * np.abs(stored) + 1e-4 * stored.std(axis=0)
+    tolerance = 1e-6 * np.abs(stored) + 1e-4 * stored.std(axis=0, dtype=float)
     gaps = np.abs(found - stored)
     if np.all(gaps <= tolerance):
         return "same"
