@@ -269,9 +269,10 @@ def _mortality(settings: Mapping[str, Any], log: Callable[[str], object]) -> Any
         log(line)
     return tables
 
-# %% ../../nbs/api/cli/policies.ipynb #560c13da
+# %% ../../nbs/api/cli/policies.ipynb #475fcd9c
 def _with_file_rows(message: str, path: Any, rows: Sequence[int]) -> str:
-    "A refusal by `Book`, which counts its policies from 0, with the file's own row."
+    "A refusal by `Book`, which counts its policies from 0, with the file's name and row."
+    message = re.sub("^policies(?= has)", lambda _: str(path), message)
     return re.sub(r"^policies, row (\d+)", lambda at: f"{path}: row {rows[int(at[1])]}", message)
 
 

@@ -230,11 +230,12 @@ def check_products(
             stacklevel=1,
         )
 
-# %% ../../nbs/api/cli/products.ipynb #dc73c05e
+# %% ../../nbs/api/cli/products.ipynb #100a94ab
 def without_idle_terms(policies: pd.DataFrame, rider: Any) -> pd.DataFrame:
-    "`policies`, less the index-linked terms if the book has only built-in rules."
+    "`policies`, less the index-linked terms that no rider of the book reads."
     from nested_risk.simulation import IndexLinked
     from nested_risk.simulation.contracts.policies import PolicyRows
+    from nested_risk.simulation.contracts.traced_book import columns_read
 
     if isinstance(rider, Mapping):
         built_in = policies["product"].isin([k for k, x in rider.items() if x is None]).to_numpy()
@@ -247,6 +248,7 @@ def without_idle_terms(policies: pd.DataFrame, rider: Any) -> pd.DataFrame:
     for name in policies.columns.intersection(["buffer", "floor", "cap", "step_rate"]):
         values = policies[name].to_numpy(float)
         PolicyRows(policies).refuse(built_in & np.isfinite(values) & (values != 0), name, rule)
-    if not built_in.all():
-        return policies
-    return policies.drop(columns=[*IndexLinked._columns], errors="ignore")
+    riders = [*filter(None, rider.values() if isinstance(rider, Mapping) else [rider])]
+    read = {name for x in riders for name in (*x._columns, *columns_read(x, [*policies]))}
+    idle = [name for name in IndexLinked._columns if name not in read]
+    return policies.drop(columns=idle, errors="ignore")
