@@ -48,7 +48,7 @@ def _as_labels(scenarios: Any, deltas: Array, dates: Array | None) -> tuple[Arra
         raise ValueError(f"dates must have shape {deltas.shape[:2]}, as deltas, got {dates.shape}.")
     return deltas, dates
 
-# %% ../../nbs/api/metamodels/deltanet.ipynb #33f97b7d
+# %% ../../nbs/api/metamodels/deltanet.ipynb #1a3bed2f
 @dataclass(eq=False)
 class DeltaNet(Settings):
     "A dense network of sizes `hidden` that learns delta as a function of the state."
@@ -129,7 +129,7 @@ class DeltaNet(Settings):
                 reader, scenarios, labels, self.max_labels, as_seed(self.seed)
             )
         needed = [k for k, (own, _) in enumerate(products) if own.targets.any()] or [0]
-        fits = {k: self._fitted(*products[k], len(labels)) for k in needed}
+        fits = {k: self._fitted(*products[k], len(labels), drop_constant=True) for k in needed}
         arrays = {f"{name} {k}": x for k, fit in fits.items() for name, x in fit.items()}
         for name in ("errors", "history"):
             arrays[name] = np.mean([fit[name] for fit in fits.values()], axis=0)
@@ -200,7 +200,13 @@ class DeltaNet(Settings):
                 advance(len(deltas))
         return np.concatenate(parts)
 
-    def _fitted(self, raw: Labels, owners: Array, size: int) -> dict[str, Array]:
+    def _fitted(
+        self,
+        raw: Labels,
+        owners: Array,
+        size: int,
+        drop_constant: bool = False,  # Give no weight to a state that varies only by rounding
+    ) -> dict[str, Array]:
         "All that is learned from the labels of `size` scenarios, in units that suit a network."
         split = Split.of(size, as_seed(self.seed))
         parts = [np.flatnonzero(np.isin(owners, part)) for part in split]
@@ -211,6 +217,9 @@ class DeltaNet(Settings):
             )
         typical = np.abs(raw.factors).sum(axis=0).mean()  # Takes out the units of the weights
         inputs = moments(raw.states.T, parts[0])
+        if drop_constant:
+            ranges = np.ptp(raw.states, axis=1)
+            inputs[1, ranges <= 1e-4 * np.abs(inputs[0]) + 1e-6] = np.inf
         scale = moments(raw.targets.T / typical, parts[0])[1]
         scaled = (
             (raw.states - inputs[0, :, None]) / inputs[1, :, None],

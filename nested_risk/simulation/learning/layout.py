@@ -81,7 +81,7 @@ class Kink(NamedTuple):
         squashed = weight * gap / np.sqrt(gap * gap + 4 * self.variance * wait + 1e-30)
         return np.where(abs(squashed) <= 2, squashed, 0)  # A branch that is not taken may be NaN
 
-# %% ../../../nbs/api/simulation/learning/layout.ipynb #389ad5d4
+# %% ../../../nbs/api/simulation/learning/layout.ipynb #809d56f0
 class StepSurvey:
     "The step of `book`, followed along reference paths in the market of `engine`."
 
@@ -141,6 +141,17 @@ class StepSurvey:
                 patterns[k, dates] = found != 0
         return {value.number: pattern for value, pattern in zip(steady, patterns, strict=True)}
 
+    @cached_property
+    def rates(self) -> list[Array]:
+        "The mean of each rate that the step looks up, over the calm path's next twelve periods."
+        lookups = {v.args[0].name: v for v in ordered(self.step.results) if v.op == "take"}
+        now = {**self.calm, **self.book.tables}
+        found = evaluate([lookups[name] for name in sorted(lookups)], now, self.dates)
+        running = self.left > 0
+        sums = [np.cumsum((x * running)[::-1], axis=0)[::-1] for x in found]
+        later = [np.pad(x, [(0, 12), (0, 0)])[12:] for x in sums]
+        return [(x - y) / np.clip(self.left, 1, 12) for x, y in zip(sums, later, strict=True)]
+
     @property
     def patterns(self) -> list[Array]:
         "Those that the market's part of the step reads come first."
@@ -181,7 +192,7 @@ class StepSurvey:
             kinks.append(Kink(gap, variance, waits, switch.op in COMPARISONS, bool(is_dated)))
         return kinks
 
-# %% ../../../nbs/api/simulation/learning/layout.ipynb #9f52938e
+# %% ../../../nbs/api/simulation/learning/layout.ipynb #393bace5
 _MOST_EVENTS, _MOST_KINKS, _MOST_UNDATED, _MOST_JUMPS = 4, 6, 2, 2
 
 
@@ -200,7 +211,12 @@ class Layout(NamedTuple):
 
 def rules_of(survey: StepSurvey) -> list[Any]:
     "What two books must share, if one layout is to serve both."
-    return [sorted(survey.state), len(survey.patterns), len(switches_of(survey.step))]
+    return [
+        sorted(survey.state),
+        survey.step.tables,
+        len(survey.patterns),
+        len(switches_of(survey.step)),
+    ]
 
 
 def _rises_with(sizes: Array, others: Array) -> bool:
@@ -226,8 +242,7 @@ def _variables(survey: StepSurvey) -> tuple[list[str], list[str], list[str], dic
     amounts, payments, widths = [], [], {}
     for name in names:
         values = paths[name][running]
-        is_one_number = np.ptp(survey.calm[name]) == 0 and np.ptp(values) == 0
-        if name in multipliers or is_one_number:
+        if name in multipliers:
             continue
         sizes = survey.mean(np.abs(paths[name]), survey.rows)
         finite = (sizes > 0) & (sizes < 1e20)
@@ -235,6 +250,8 @@ def _variables(survey: StepSurvey) -> tuple[list[str], list[str], list[str], dic
         is_large = values.min() >= 0 and 1 / 4 < ratio < 30
         if is_large and (name in survey.moving or _rises_with(sizes, funds) or funds.mean() > 1e3):
             amounts.append(name)
+        elif np.ptp(survey.calm[name]) == 0 and np.ptp(values) == 0:
+            continue
         elif _rises_with(sizes * finite, funds):
             payments.append(name)
         elif name in survey.moving and values.min() > 0:

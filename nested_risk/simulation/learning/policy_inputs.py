@@ -22,7 +22,7 @@ from .representatives import ROW
 # %% auto #0
 __all__ = ['PolicyInputs']
 
-# %% ../../../nbs/api/simulation/learning/policy_inputs.ipynb #e39fdbfa
+# %% ../../../nbs/api/simulation/learning/policy_inputs.ipynb #c1afceb4
 def _signed_log(x: Any) -> Any:
     return np.where(x < 0, -1, 1) * np.log1p(abs(x))
 
@@ -72,6 +72,7 @@ class PolicyInputs:
         left = np.maximum(survey.left, 1)
         columns = [np.sqrt(left), 1 / np.sqrt(left)]
         columns += [survey.event_waits(number) ** -0.5 for number in self.layout.events]
+        columns += [np.sqrt(np.abs(rates)) for rates in survey.rates]
         if self.layout.multipliers:
             shares = np.prod([np.abs(survey.calm[k]) for k in self.layout.multipliers], axis=0)
             shares = np.maximum(shares, 1e-30)
@@ -83,7 +84,7 @@ class PolicyInputs:
     def _money(self) -> list[Any]:
         fund, *others = self.amounts
         wander = self.survey.spread**2 * self._tabled(np.maximum(self.survey.left, 1) / 2)
-        columns = [np.log(self.scale / self.size)]
+        columns = [np.log(self.scale / self.size), np.log(self.size)]
         for amount in others:
             cover = (fund - amount) / (fund + amount + self.size / 1000)
             columns += [cover, cover / np.sqrt(cover * cover + wander)]
