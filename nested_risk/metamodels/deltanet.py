@@ -35,9 +35,9 @@ from .settings import Settings, _as_sizes
 # %% auto #0
 __all__ = ['DeltaNet']
 
-# %% ../../nbs/api/metamodels/deltanet.ipynb #a5b1ad1c
+# %% ../../nbs/api/metamodels/deltanet.ipynb #b38cdf04
 _STAGES = ((4096, 20), (16_384, 12), (65_536, 14), (math.inf, 4))  # Labels, and steps on them
-_RIDGE = 0.01
+_RIDGE, _POLICY_RIDGE = 0.01, 0.1
 
 # %% ../../nbs/api/metamodels/deltanet.ipynb #1021c197
 def _as_labels(scenarios: Any, deltas: Array, dates: Array | None) -> tuple[Array, Array | None]:
@@ -48,7 +48,7 @@ def _as_labels(scenarios: Any, deltas: Array, dates: Array | None) -> tuple[Arra
         raise ValueError(f"dates must have shape {deltas.shape[:2]}, as deltas, got {dates.shape}.")
     return deltas, dates
 
-# %% ../../nbs/api/metamodels/deltanet.ipynb #1a3bed2f
+# %% ../../nbs/api/metamodels/deltanet.ipynb #60b2170f
 @dataclass(eq=False)
 class DeltaNet(Settings):
     "A dense network of sizes `hidden` that learns delta as a function of the state."
@@ -129,7 +129,7 @@ class DeltaNet(Settings):
                 reader, scenarios, labels, self.max_labels, as_seed(self.seed)
             )
         needed = [k for k, (own, _) in enumerate(products) if own.targets.any()] or [0]
-        fits = {k: self._fitted(*products[k], len(labels), drop_constant=True) for k in needed}
+        fits = {k: self._fitted(*products[k], len(labels), by_policy=True) for k in needed}
         arrays = {f"{name} {k}": x for k, fit in fits.items() for name, x in fit.items()}
         for name in ("errors", "history"):
             arrays[name] = np.mean([fit[name] for fit in fits.values()], axis=0)
@@ -205,7 +205,7 @@ class DeltaNet(Settings):
         raw: Labels,
         owners: Array,
         size: int,
-        drop_constant: bool = False,  # Give no weight to a state that varies only by rounding
+        by_policy: bool = False,
     ) -> dict[str, Array]:
         "All that is learned from the labels of `size` scenarios, in units that suit a network."
         split = Split.of(size, as_seed(self.seed))
@@ -217,7 +217,7 @@ class DeltaNet(Settings):
             )
         typical = np.abs(raw.factors).sum(axis=0).mean()  # Takes out the units of the weights
         inputs = moments(raw.states.T, parts[0])
-        if drop_constant:
+        if by_policy:  # A state that varies only by rounding gets no weight
             ranges = np.ptp(raw.states, axis=1)
             inputs[1, ranges <= 1e-4 * np.abs(inputs[0]) + 1e-6] = np.inf
         scale = moments(raw.targets.T / typical, parts[0])[1]
@@ -230,7 +230,9 @@ class DeltaNet(Settings):
         train, validation, test = (
             Labels(*(x.take(part, axis=1) for x in labels)) for part in parts
         )
-        arrays = self._trained(train, validation, len(split.train))
+        arrays = self._trained(
+            train, validation, len(split.train), _POLICY_RIDGE if by_policy else _RIDGE
+        )
         layers = self._layers(arrays)
         errors = [
             squared_error(layers, part) / part.targets.size for part in (train, validation, test)
@@ -244,7 +246,9 @@ class DeltaNet(Settings):
         }
         return arrays | {name: np.array(value) for name, value in facts.items()}
 
-    def _trained(self, train: Labels, validation: Labels, scenarios: int) -> dict[str, Array]:
+    def _trained(
+        self, train: Labels, validation: Labels, scenarios: int, strength: float
+    ) -> dict[str, Array]:
         "The weights and the history of a network fitted to labels from this many `scenarios`."
         rng = stream(as_seed(self.seed), "training")
         count = train.states.shape[1]
@@ -260,7 +264,7 @@ class DeltaNet(Settings):
                 few = labels.sample(32_768, rng)
                 error = squared_error(descent.layers, labels)
                 for _ in range(steps):
-                    ridge = _RIDGE * error * (1 / min(size, count) + 1 / scenarios)
+                    ridge = strength * error * (1 / min(size, count) + 1 / scenarios)
                     error = descent.step(labels, error, ridge, few)
                     held_out = squared_error(descent.layers, checks) / checks.targets.size
                     history.append((1 / descent.damping, error / train.targets.size, held_out))

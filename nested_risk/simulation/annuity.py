@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['HedgedAnnuity']
 
-# %% ../../nbs/api/simulation/annuity.ipynb #02ff36d5
+# %% ../../nbs/api/simulation/annuity.ipynb #b47f5af5
 @dataclass(frozen=True)
 class HedgedAnnuity:
     "A variable annuity, or a book of them, whose insurer hedges it."
@@ -247,7 +247,7 @@ class HedgedAnnuity:
     @property
     def learns_by_policy(self) -> bool:
         "Whether a network should learn single policies and sum them, rather than the whole book."
-        return learns_by_policy(self.contract)
+        return learns_by_policy(self._engine())
 
     def policy_labels(
         self, scenarios: Scenarios | ArrayLike, n_inner: int = 100, seed: Seed = None

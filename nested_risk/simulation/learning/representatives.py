@@ -23,7 +23,7 @@ from ..projection import Projection, Projector, ScenarioStep, finite
 # %% auto #0
 __all__ = ['ROW', 'stakes', 'representatives', 'reference_states', 'calibrated']
 
-# %% ../../../nbs/api/simulation/learning/representatives.ipynb #d78446ac
+# %% ../../../nbs/api/simulation/learning/representatives.ipynb #87dc3a3f
 ROW = "<representative>"  # The variable that numbers them
 
 
@@ -46,6 +46,7 @@ def representatives(book: TracedBook, most: int) -> tuple[TracedBook, Array]:
         step=Recurrence({**book.step.state, ROW: variable(ROW)}, book.step.outputs),
         start=book.start_of(rows) | {ROW: np.arange(len(rows), dtype=float)},
         ends=book.ends[rows],
+        products=book.products[rows],
         kinds=book.kinds[rows],
         ratchets=book.ratchets[rows],
         segments=book.segments[rows],
