@@ -3909,6 +3909,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                                      'nested_risk/simulation/learning/layout.py'),
                                                         'nested_risk.simulation.learning.layout.StepSurvey.patterns': ( 'api/simulation/learning/layout.html#stepsurvey.patterns',
                                                                                                                         'nested_risk/simulation/learning/layout.py'),
+                                                        'nested_risk.simulation.learning.layout.StepSurvey.rates': ( 'api/simulation/learning/layout.html#stepsurvey.rates',
+                                                                                                                     'nested_risk/simulation/learning/layout.py'),
                                                         'nested_risk.simulation.learning.layout.StepSurvey.rows': ( 'api/simulation/learning/layout.html#stepsurvey.rows',
                                                                                                                     'nested_risk/simulation/learning/layout.py'),
                                                         'nested_risk.simulation.learning.layout._as_event': ( 'api/simulation/learning/layout.html#_as_event',

@@ -207,7 +207,9 @@ def test_a_saved_network_predicts_the_same_losses_and_deltas(run, tmp_path):
     again = single_stage(problem, scenarios, net, 0, 0.5)
     assert np.array_equal(again.losses, result.losses) and again.warnings == ()
     deltas = net.predict_deltas(problem, scenarios[37:40])
-    assert problem.losses_from_deltas(scenarios[37:40], deltas) == pytest.approx(again.losses[37:40])
+    assert problem.losses_from_deltas(scenarios[37:40], deltas) == pytest.approx(
+        again.losses[37:40]
+    )
 
 
 def test_threads_executors_and_checkpoints_change_no_digit(run, tmp_path):
