@@ -22,7 +22,10 @@ from .representatives import ROW
 # %% auto #0
 __all__ = ['PolicyInputs']
 
-# %% ../../../nbs/api/simulation/learning/policy_inputs.ipynb #c1afceb4
+# %% ../../../nbs/api/simulation/learning/policy_inputs.ipynb #d9437992
+_EMPTY = 0.05  # The scale of an empty account, over its usual size
+
+
 def _signed_log(x: Any) -> Any:
     return np.where(x < 0, -1, 1) * np.log1p(abs(x))
 
@@ -38,9 +41,11 @@ class PolicyInputs:
         money = ["fund", *layout.amounts]
         usual = sum(np.where(abs(survey.calm[k]) < 1e20, abs(survey.calm[k]), 0) for k in money)
         sizes = survey.mean(np.asarray(usual)) / len(money)
-        self.size = self._tabled(np.where(sizes > 0, sizes, sizes.mean() or 1.0))
+        sizes = np.where(sizes > 0, sizes, sizes.mean() or 1.0)
+        self.size = self._tabled(sizes)
+        self.least_scales = _EMPTY * sizes  # Of each policy
         self.amounts = [np.where(abs(x) < 1e20, abs(x), 0) for x in map(variable, money)]
-        self.scale = sum(self.amounts) / len(money) + self.size / 50
+        self.scale = sum(self.amounts) / len(money) + _EMPTY * self.size
 
         kinks = survey.kinks(usual_waits(survey, layout.events))
         distances, digitals = [], []
