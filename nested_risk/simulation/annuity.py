@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['HedgedAnnuity']
 
-# %% ../../nbs/api/simulation/annuity.ipynb #b47f5af5
+# %% ../../nbs/api/simulation/annuity.ipynb #87cf21c7
 @dataclass(frozen=True)
 class HedgedAnnuity:
     "A variable annuity, or a book of them, whose insurer hedges it."
@@ -86,7 +86,7 @@ class HedgedAnnuity:
 
     def value(self, n_paths: int = 100_000, seed: Seed = None) -> Valuation:
         "Today's risk-neutral value, deltas and rho from `n_paths` paths, with standard errors."
-        return simulate_value(self._engine(), n_paths, seed)
+        return simulate_value(self._engine(with_yields=True), n_paths, seed)
 
     def solve(
         self,

@@ -38,7 +38,7 @@ from ..projection import Projection
 # %% auto #0
 __all__ = ['PairSimulation']
 
-# %% ../../../nbs/api/simulation/inner/pairs.ipynb #9a561a93
+# %% ../../../nbs/api/simulation/inner/pairs.ipynb #a89b8943
 _MOST_FORWARDS = (
     2**21
 )  # Entries in one table of forward rates; single precision counts them exactly
@@ -87,13 +87,19 @@ class PairSimulation:
         dtype: type[np.floating[Any]] = np.float32,
         with_value: bool = False,
         steady: bool = False,  # Keep a book's sample of policies alike from date to date
+        flat: bool = False,  # Every start has the economy's constant rate, though it has a curve
     ) -> None:
         contract = examination.contract
         self.periods = contract.periods
         self.device = device
         self.dtype = dtype
         has_curve = contract.reads.outline.rate is None
-        self.market = InnerMarket(economy, has_curve, contract.maturities, directions)
+        if not has_curve and any(way.curve is not None for way in directions):
+            raise ValueError(
+                "hedge has an instrument that moves with the yield curve, and there is no curve. "
+                "Give the market rates=HullWhite(...), or the scenarios yields."
+            )
+        self.market = InnerMarket(economy, has_curve and not flat, contract.maturities, directions)
         arrays = 4 * self.market.normals + 2 * len(self.market.streams)  # While a table is drawn
         require_memory(4 * arrays * TABLE_PATHS * thread_count(), periods=self.periods)
 

@@ -22,7 +22,7 @@ from .market import MarketPeriod, index_rise, move_size
 # %% auto #0
 __all__ = ['VALUE', 'sensitivity_name', 'InnerProgram', 'is_idle_when_empty', 'invested']
 
-# %% ../../../nbs/api/simulation/inner/program.ipynb #872e83aa
+# %% ../../../nbs/api/simulation/inner/program.ipynb #6e303ba0
 VALUE = "value"
 _FUND = variable("<move of the fund>")  # The one move that all the indices of a fund come to
 
@@ -107,9 +107,10 @@ class InnerProgram:
     def program(self, streams: Sequence[str], with_value: bool = False) -> Program:
         "The program whose outputs are each direction's sensitivity, and then the value if asked."
         whole = Program(self._period(first=True), self._period(first=False)).only([VALUE])
-        if not whole.later.tables:
-            whole = shortest(whole, streams, self.contract.periods)
         numbers = range(len(self.directions))
+        sizes = [_FUND.name, *(move_size(number).name for number in numbers)]
+        if not whole.later.tables:
+            whole = shortest(whole, [*streams, *sizes], self.contract.periods)
         smooth = [number for number in numbers if not self.needs_difference(number)]
         shared = [number for number in smooth if self.directions[number].moves_growth_alone]
         if len(shared) < 2 or self.contract.reads.indices:
@@ -128,7 +129,6 @@ class InnerProgram:
         outputs = [sensitivity_name(number) for number in numbers]
         if with_value:
             outputs.append(VALUE)
-        sizes = [_FUND.name, *(move_size(number).name for number in numbers)]
         return program.given(dict.fromkeys(sizes, 0.0)).only(outputs)
 
     def needs_fund(self) -> bool:
