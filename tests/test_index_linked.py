@@ -179,3 +179,15 @@ def test_other_mistakes_are_refused():
         linked({"months_left": 5, "bufer": 0.1})
     with pytest.raises(ValueError, match=r"volatility.*0\.2"):
         IndexLinked(20)
+
+
+def test_expenses_are_on_those_in_force_and_the_account_at_the_months_start():
+    table = pd.DataFrame({"account": [1000.0], "months_left": 24, "buffer": 0.1})
+    costly = table.assign(expense=60, expense_growth=0.05, expense_rate=0.012)
+    prices = np.where(np.arange(25) < 12, 1, 1.08)[None]
+    without, with_costs = (
+        HedgedAnnuity(Book(x, lapse=StaticLapse(0.01), rider=RIDER), MARKET).cash_flows(prices)[0]
+        for x in (table, costly)
+    )
+    expected = 0.99 ** np.arange(24) * np.repeat([5 + 1, 5.25 + 1.08], 12)
+    assert with_costs - without == pytest.approx(expected, rel=1e-4)

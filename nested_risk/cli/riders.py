@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['rider_sources', 'run_sources', 'located', 'read_rider']
 
-# %% ../../nbs/api/cli/riders.ipynb #ab6f66af
+# %% ../../nbs/api/cli/riders.ipynb #1b3f3cb9
 _SOURCES: dict[str, bytes] = {}  # The text of each file that has been run, by its path
 
 
@@ -35,7 +35,7 @@ def _module(path: str, source: bytes) -> ModuleType:
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = path
         try:
-            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+            exec(compile(source.decode(), path, "exec", dont_inherit=True), vars(module))
         except BaseException:
             del sys.modules[name], _SOURCES[path]
             raise
@@ -74,8 +74,9 @@ def located(paths: Iterable[Path]) -> Iterator[None]:
             text += ". Install it, or move its code into this file"
         raise ValueError(f"{path}, line {line}: {text.rstrip('.')}.") from None
 
-# %% ../../nbs/api/cli/riders.ipynb #ec65dc39
+# %% ../../nbs/api/cli/riders.ipynb #1e88864a
 def _from_file(path: str, name: str, terms: Mapping[str, Any]) -> Rider:
+    from nested_risk.files.text import as_utf8
     from nested_risk.simulation import Rider
 
     def is_rider(value: Any) -> bool:
@@ -83,7 +84,7 @@ def _from_file(path: str, name: str, terms: Mapping[str, Any]) -> Rider:
             return issubclass(value, Rider) and value.__module__ == module.__name__
         return isinstance(value, Rider)
 
-    module = _module(path, Path(path).read_bytes())
+    module = _module(path, as_utf8(Path(path).read_bytes(), None)[0])
     riders = {key: value for key, value in vars(module).items() if is_rider(value)}
     if not riders:
         raise ValueError(f"{path} has no rider. Derive a class from nested_risk.simulation.Rider.")

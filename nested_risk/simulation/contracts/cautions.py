@@ -196,7 +196,7 @@ def _field_clashes(policies: pd.DataFrame, traced: TracedBook) -> list[str]:
         if key not in rider.start() and term(key).name not in read
     ]
 
-# %% ../../../nbs/api/simulation/contracts/cautions.ipynb #9f7cdb7f
+# %% ../../../nbs/api/simulation/contracts/cautions.ipynb #23cbb177
 def _unread(
     book: Book, policies: pd.DataFrame, traced: TracedBook, own: Collection[str]
 ) -> list[str]:
@@ -207,7 +207,9 @@ def _unread(
             "policyholders die. If they should, apply it in the rider's step."
         )
     for key in OPTIONAL:
-        if key not in (*own, "mortality_factor") and not is_at_default(policies, key):
+        if key not in (*own, *traced.rider._applies, "mortality_factor") and not is_at_default(
+            policies, key
+        ):
             texts.append(
                 f"The policies that follow {name} have a column {key!r}, which it never reads. "
                 "Leave the column blank for them, or apply it in a rider of your own."

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['Rider']
 
-# %% ../../../nbs/api/simulation/contracts/rider.ipynb #b0a56886
+# %% ../../../nbs/api/simulation/contracts/rider.ipynb #63b19f58
 class Rider(ABC):
     "Base of every product: a state, and a NumPy step that advances it one period."
 
@@ -28,6 +28,7 @@ class Rider(ABC):
     _paper_delta = False  # Whether its delta moves the fund itself, before the period begins
     backed_by_cash = False  # Whether the insurer holds cash for the fund, not a separate account
     _columns: tuple[str, ...] = ()  # Columns of a book that it checks and completes itself
+    _applies: tuple[str, ...] = ()  # A book's optional columns that reach it through `_terms`
     _derived: tuple[str, ...] = ()  # The further keys of `now` that `_terms` makes from them
 
     @abstractmethod
