@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['HedgedAnnuity']
 
-# %% ../../nbs/api/simulation/annuity.ipynb #87cf21c7
+# %% ../../nbs/api/simulation/annuity.ipynb #ac9744a8
 @dataclass(frozen=True)
 class HedgedAnnuity:
     "A variable annuity, or a book of them, whose insurer hedges it."
@@ -180,7 +180,7 @@ class HedgedAnnuity:
 
     def correction_since(self, release: str, scenarios: Scenarios | ArrayLike) -> str | None:
         "What has been corrected in this problem's results on `scenarios` since `release`, if any."
-        return correction_since(release, self._along(scenarios)[0])
+        return correction_since(release, *self._along(scenarios))
 
     @property
     def noisy(self) -> bool:
