@@ -50,7 +50,7 @@ _INDEX_OPTIONS = in_section(
     ("period", float, "the length of a period, in years", "a month"),
 )
 
-# %% ../../nbs/api/cli/markets.ipynb #77f0ecd1
+# %% ../../nbs/api/cli/markets.ipynb #acd343e4
 MARKET_OPTIONS = (
     *in_section(
         "market",
@@ -97,7 +97,10 @@ MARKET_OPTIONS = (
 
 def hedge_options(loss: str | None) -> tuple[Option, ...]:
     "The options of the hedge, for a command whose default is this `loss`."
-    text = "whether a scenario's loss is its whole outgo, or the greatest so far at a year end"
+    text = (
+        "whether a scenario's loss is its whole outgo, the greatest so far at a year end, or the "
+        "scenario reserve of VM-21, which counts the accounts and is at least the surrender value"
+    )
     return (
         *in_section(
             "hedge",
@@ -106,7 +109,7 @@ def hedge_options(loss: str | None) -> tuple[Option, ...]:
             ("every", float, "the number of periods between the hedge's trades", 1),
             ("cost", float, "the share of each trade's value that it costs, such as 0.001", 0),
         ),
-        Option("hedge", "loss", ("total", "worst"), text, loss, "total"),
+        Option("hedge", "loss", ("total", "worst", "reserve"), text, loss, "total"),
     )
 
 

@@ -42,7 +42,7 @@ def _remarks(*notes: str) -> Summary:
 def _joined(*summaries: Summary, gap: str = "\n\n") -> Summary:
     return _summary(gap.join(summaries), "".join(summary._html for summary in summaries))
 
-# %% ../../nbs/api/reports/tables.ipynb #67931663
+# %% ../../nbs/api/reports/tables.ipynb #96528dc0
 STATEMENT = (
     "These figures follow the manner of the NAIC's VM-21. They are not a statutory reserve: they "
     "leave out starting assets, expenses, taxes, the floor at the cash surrender value and the "
@@ -51,6 +51,7 @@ STATEMENT = (
 _LOSSES = {
     "total": "the present value of all claims less fees",
     "worst": "the greatest present value, at any year end, of claims less fees so far",
+    "reserve": "the least assets that last to every year end, or the cash surrender value if more",
 }
 
 

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['HedgedAnnuity']
 
-# %% ../../nbs/api/simulation/annuity.ipynb #ac9744a8
+# %% ../../nbs/api/simulation/annuity.ipynb #9d6da4d8
 @dataclass(frozen=True)
 class HedgedAnnuity:
     "A variable annuity, or a book of them, whose insurer hedges it."
@@ -54,7 +54,8 @@ class HedgedAnnuity:
     fresh_paths: bool = False  # Draw new inner paths at every date
     _: KW_ONLY
     hedge: Hedge = Hedge()  # By default a delta hedge, each period and free
-    loss: Literal["total", "worst"] = "total"  # The sum of the outgo, or its worst at a year end
+    # The sum of the outgo, its worst at a year end, or the scenario reserve of VM-21
+    loss: Literal["total", "worst", "reserve"] = "total"
 
     def __post_init__(self) -> None:
         if not isinstance(self.contract, Rider | Book):
@@ -181,6 +182,11 @@ class HedgedAnnuity:
     def correction_since(self, release: str, scenarios: Scenarios | ArrayLike) -> str | None:
         "What has been corrected in this problem's results on `scenarios` since `release`, if any."
         return correction_since(release, *self._along(scenarios))
+
+    @property
+    def floor(self) -> float | None:
+        "The least that a loss can be: the cash surrender value for a reserve, and else `None`."
+        return self._engine().floor
 
     @property
     def noisy(self) -> bool:

@@ -21,7 +21,7 @@ from .contracts.traced_rider import Returns, TracedContract
 from .market_states import MarketStates
 
 # %% auto #0
-__all__ = ['ScenarioStep', 'Projector', 'Projection', 'finite']
+__all__ = ['ACCOUNTS', 'ScenarioStep', 'Projector', 'Projection', 'finite']
 
 # %% ../../nbs/api/simulation/projection.ipynb #b2cfc031
 class ScenarioStep:
@@ -50,7 +50,10 @@ class ScenarioStep:
             streams += [market.zero_rates(years)[:, 1:].T for years in self.contract.maturities]
         return streams
 
-# %% ../../nbs/api/simulation/projection.ipynb #f6f3f3ec
+# %% ../../nbs/api/simulation/projection.ipynb #b1de1e6b
+ACCOUNTS = "<accounts>"  # The name of the amount that a reserve needs
+
+
 class _Group(NamedTuple):
     pool: Pool
     policies: tuple[Array, Array]
@@ -139,7 +142,12 @@ class Projection:
     @property
     def amounts(self) -> dict[str, Array]:
         "The projector's amounts at the start of each period, in the same shape."
-        return dict(zip(self.projector.amounts, self._totals[1:], strict=True))
+        totals = zip(self.projector.amounts, self._totals[1:], strict=True)
+        return {name: total for name, total in totals if name != ACCOUNTS}
+
+    def accounts_in_force(self) -> Array:
+        "The amount `ACCOUNTS`, in the same shape."
+        return self._totals[1 + self.projector.amounts.index(ACCOUNTS)]
 
 # %% ../../nbs/api/simulation/projection.ipynb #8fe06405
 def finite(values: Array, contract: object, first: int | None = None) -> Array:

@@ -45,7 +45,7 @@ class ContractPath(NamedTuple):
     ratio: Array  # Fund over guarantee
     cash: Array  # What the insurer pays, net of its fee
 
-# %% ../../../nbs/api/simulation/contracts/guarantees.ipynb #037164ff
+# %% ../../../nbs/api/simulation/contracts/guarantees.ipynb #4327b00f
 class Contract(Rider):
     "The rules that `GMWB` and `GMMB` share."
 
@@ -132,6 +132,9 @@ class Contract(Rider):
         return with_slope(
             lambda x, lapse, alive: self._staying(lapse, alive, x, 1.0), ratio, *rates
         )
+
+    def _account(self, state: Mapping[str, Any], date: Any) -> Any:
+        return self._left(date, state["fund"], state["base"]) if "base" in state else state["fund"]
 
     def invested(self, t: Any, ratio: Array) -> Array:
         "What stays of a fund of `ratio` times the guarantee after the withdrawal at date `t`."

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['Rider']
 
-# %% ../../../nbs/api/simulation/contracts/rider.ipynb #63b19f58
+# %% ../../../nbs/api/simulation/contracts/rider.ipynb #ca30f1a7
 class Rider(ABC):
     "Base of every product: a state, and a NumPy step that advances it one period."
 
@@ -59,6 +59,10 @@ class Rider(ABC):
     def _values_today(self, policies: pd.DataFrame, rate: float | None) -> Array:
         "What each of the checked `policies` is worth on surrender today, before any charge."
         return policies["account"].to_numpy(float)
+
+    def _account(self, state: Mapping[str, Any], date: Any) -> Any:
+        "One policy's account in `state`, once all that falls due at this `date` is paid."
+        return state["fund"]
 
     def _is_gentle(self) -> bool:
         "Whether its step is known never to jump, and to be sound in single precision."

@@ -147,7 +147,7 @@ def _refuse_unread(
             "payout_rates by product, with None for this rider's."
         )
 
-# %% ../../../nbs/api/simulation/contracts/traced_book.ipynb #87433385
+# %% ../../../nbs/api/simulation/contracts/traced_book.ipynb #ec59cbca
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TracedBook(TracedContract):
     "A book as the engine reads it. Each `Value` holds at the start of a month."
@@ -179,6 +179,12 @@ class TracedBook(TracedContract):
     @property
     def paper_delta(self) -> Value:
         return _chosen([known(part.has_paper_delta) for part in self.parts])
+
+    @property
+    def accounts_in_force(self) -> Value:
+        if self.several:
+            return _chosen([part.accounts_in_force for part in self.several])
+        return as_value(self.count * super().accounts_in_force)
 
     @property
     def reads_mortality(self) -> bool:

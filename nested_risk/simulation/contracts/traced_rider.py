@@ -233,7 +233,7 @@ def traced_step(
             refuse(f"{key!r} starts as {first} and becomes a number", "Start it at 0 or 1", line)
     return Recurrence(following, {"cash": as_value(cash, line).astype(float)})
 
-# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #e40f2436
+# %% ../../../nbs/api/simulation/contracts/traced_rider.ipynb #51d232f7
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TracedContract:
     "A rider or a book, as the engine reads it."
@@ -272,6 +272,13 @@ class TracedContract:
     def paper_delta(self) -> Value:
         "The same for each policy, where they may differ."
         return known(self.has_paper_delta)
+
+    @property
+    def accounts_in_force(self) -> Value:
+        "A row's accounts at the start of a period, after that date's withdrawal."
+        state = {name: variable(name) for name in self.start}
+        account = self.rider._account(state, known(np.arange(self.periods)))
+        return as_value(state.get("in_force", 1.0) * account)
 
     @property
     def parts(self) -> Sequence[TracedContract]:
