@@ -40,6 +40,7 @@ website:
               - experiments/choosing.ipynb
               - experiments/no_grid.ipynb
               - experiments/books.ipynb
+              - experiments/any_book.ipynb
               - experiments/fair_fees.ipynb
               - experiments/deltanet.ipynb
               - experiments/metamodels.ipynb

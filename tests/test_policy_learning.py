@@ -189,7 +189,7 @@ def test_only_books_that_the_sums_do_not_serve_are_learned_by_policy():
     contracts = [GMMB(), Book(row), Book(row, lapse=DynamicLapse.annual([0.1]))]
     contracts += [Book(row, lapse=LapseTable([1.0], [[0.1], [0.02]])), Book(row, rider=GMMB(12))]
     chosen = [HedgedAnnuity(contract).learns_by_policy for contract in contracts]
-    assert chosen == [False, False, False, True, True]
+    assert chosen == [False, False, False, False, True]
 
 
 @pytest.fixture(scope="module")

@@ -22,7 +22,7 @@ from .representatives import ROW
 # %% auto #0
 __all__ = ['PolicyInputs']
 
-# %% ../../../nbs/api/simulation/learning/policy_inputs.ipynb #d9437992
+# %% ../../../nbs/api/simulation/learning/policy_inputs.ipynb #c0373332
 _EMPTY = 0.05  # The scale of an empty account, over its usual size
 
 
@@ -106,8 +106,10 @@ class PolicyInputs:
         "That on the factors, for the direction with this `number`."
         direction, book = engine.directions[number], self.survey.book
         if direction.curve is not None:
-            months = np.arange(1, book.periods + 1)
+            months, read = np.arange(1, book.periods + 1), np.array(book.maturities, float)
             means = np.abs(direction.curve(months * engine.economy.period)).cumsum() / months
+            if len(read):
+                means += np.abs(direction.curve(read)).mean() / 2
             return self._tabled(means[np.maximum(self.survey.left, 1) - 1])
         if not direction.moves_growth_alone or book.reads.indices:
             return known(1.0)
