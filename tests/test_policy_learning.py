@@ -172,10 +172,11 @@ def test_each_index_that_a_rider_names_has_its_own_delta():
 
 
 @pytest.mark.slow
-def test_delta_and_rho_under_heston_and_hull_white_agree_with_simulation():
+def test_delta_and_key_rates_under_heston_and_hull_white_agree_with_simulation():
     rates = HullWhite({1: 0.03, 10: 0.04}, reversion=0.1, volatility=0.01)
     economy = Economy({"US": Heston(0.04, 1.5, 0.04, 0.5, -0.7)}, rates)
-    problem = HedgedAnnuity(Book(linked(20), rider=IndexLinked()), economy, hedge=Hedge(rho=True))
+    book, hedge = Book(linked(20), rider=IndexLinked()), Hedge(rho=True, bond=(1, 5))
+    problem = HedgedAnnuity(book, economy, hedge=hedge, loss="reserve")
     net = learned(problem, problem.scenarios(400, seed=1))
     new = problem.scenarios(8, seed=3)
     simulated = problem.deltas(new, 4096, seed=4)
