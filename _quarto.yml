@@ -177,6 +177,7 @@ website:
               - api/estimators/bias.ipynb
               - api/estimators/quantile.ipynb
               - api/estimators/audit.ipynb
+              - api/estimators/floor.ipynb
               - api/estimators/margin.ipynb
               - api/estimators/pilot.ipynb
               - api/estimators/chunks.ipynb
@@ -187,6 +188,7 @@ website:
             contents:
               - api/reports/study.ipynb
               - api/reports/tails.ipynb
+              - api/reports/reserve.ipynb
               - api/reports/tables.ipynb
               - api/reports/figures.ipynb
               - api/reports/page.ipynb

@@ -147,3 +147,23 @@ def value_at_risk_interval(
             "the sample's end. Use more scenarios."
         )
     return low, high
+
+# %% ../nbs/api/risk.ipynb #63f78978
+def _one_more_loss(losses: Array, level: float, floor: float) -> float:
+    "What one more large loss would add to the CVaR of `losses`, which are not yet floored."
+    count = max(int(np.sum(losses > max(value_at_risk(losses, level), floor))), 20)
+    worst = np.sort(losses)[-count - 1 :]
+    excesses = (worst - worst[0]) / ((1 - level) * len(losses))
+    return float(excesses @ excesses / excesses.sum()) if excesses.any() else 0.0
+
+
+def _short_tail_allowance(losses: Array, level: float, floor: float = -math.inf) -> float:
+    "How far the CVaR's 95% interval reaches above a symmetric one, once `losses` are floored."
+    floored, z = np.maximum(losses, floor), _normal_quantile(0.95)
+    excess = float(np.maximum(floored - value_at_risk(floored, level), 0).mean()) / (1 - level)
+    stderr = _cvar_stderr(floored, level)
+    if (extra := _one_more_loss(losses, level, floor)) == 0:
+        return 0.0
+    spread = math.hypot(stderr, extra) / (3 * (excess + extra))
+    upper = (excess + extra) * (1 - spread**2 + z * spread) ** 3  # Wilson and Hilferty's quantile
+    return max(upper - excess - z * stderr, 0.0)

@@ -82,7 +82,9 @@ def test_the_tails_and_their_blend(study):
     bare = true_parts(np.zeros((1500, 18))).sum(axis=1)
     for name, level in [("CTE70", 0.7), ("CTE98", 0.98)]:
         unhedged, hedged, blended = study.tails.loc[name].to_numpy()
-        assert unhedged == pytest.approx([cvar(bare, level), *cvar_interval(bare, level)], rel=1e-4)
+        low, high = cvar_interval(bare, level)
+        assert unhedged[:2] == pytest.approx([cvar(bare, level), low], rel=1e-4)
+        assert high < unhedged[2] < high + (high - low) / 2  # Lengthened for a short tail
         assert hedged[0] == pytest.approx(cvar(study.hedged, level))
         assert hedged[1] < cvar(TRUE, level) < hedged[2] < unhedged[1]
         assert blended == pytest.approx(0.7 * hedged + 0.3 * unhedged)

@@ -7,6 +7,8 @@ from scipy.optimize import brentq
 
 from nested_risk.estimators import single_stage
 from nested_risk.metamodels import DeltaNet
+from nested_risk.reports import study_book
+from nested_risk.risk import cvar
 from nested_risk.simulation import (
     GMWB,
     BlackScholes,
@@ -128,3 +130,36 @@ def test_a_network_predicts_the_reserve_of_its_own_deltas(is_book):
     result = single_stage(problem, scenarios, network, level=0.7, audit=0, seed=1)
     by_deltas = problem.losses_from_deltas(scenarios, network.predict_deltas(problem, scenarios))
     np.testing.assert_allclose(result.losses, by_deltas, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nested_risk.AccuracyWarning")
+def test_a_study_gives_the_reserve_and_capital():
+    policies = synthetic_policies(2000, seed=1).query("months_left <= 48")
+    book = Book(policies, MortalityTable.makeham())
+    problem = HedgedAnnuity(book, MARKET, loss="reserve")
+    scenarios = problem.scenarios(300, seed=1)
+    settings = {"audit": 20, "n_audit": 200, "n_value": 1000, "seed": 1}
+    study = study_book(problem, scenarios, levels=[0.9], capital_factor=0.3, **settings)
+    np.testing.assert_allclose(study.parts.sum(axis=1), study.hedged, rtol=1e-6)
+    np.testing.assert_array_equal(study.unhedged, problem.unhedged_losses(scenarios))
+
+    def blended(level):
+        hedged = cvar(study.hedged, level)
+        return hedged + 0.2 * max(cvar(study.unhedged, level) - hedged, 0)
+
+    found, capital = study.reserve, 0.3 * 0.79 * (blended(0.98) - blended(0.7))
+    surrender_value = (policies["account"] * policies["count"]).sum()
+    assert found.surrender_value == pytest.approx(surrender_value)
+    for amount, expected in [
+        (found.stochastic_reserve, blended(0.7)),
+        (found.excess, blended(0.7) - surrender_value),
+        (found.capital, capital),
+        (found.total_asset_requirement, blended(0.7) + capital),
+    ]:
+        assert amount.estimate == pytest.approx(expected)
+        assert amount.low < amount.estimate < amount.high
+    for bias in found.reserve_bias, found.total_asset_bias:
+        assert bias.understatement > bias.stderr - bias.estimate
+    assert study.record()["reserve"]["capital"]["estimate"] == found.capital.estimate
+    assert "CTE98" in study.to_html()

@@ -28,11 +28,13 @@ from .scenarios import SCENARIO_OPTIONS
 # %% auto #0
 __all__ = ['BOOK_OPTIONS', 'BOOK_FILES', 'run_book']
 
-# %% ../../nbs/api/cli/book.ipynb #355aef91
+# %% ../../nbs/api/cli/book.ipynb #3380e75a
 _STUDY_OPTIONS = in_section(
     "procedure",
     ("levels", list, "the levels of the CTEs; 0.7 is the mean of the worst 30%", (0.7, 0.98)),
     ("error_factor", float, "the share of the hedge's saving that the blend gives back", 0.2),
+    ("capital_factor", float, "for a reserve: C-3 capital's share of CTE98 less the reserve", 0.25),
+    ("tax_rate", float, "for a reserve: the rate of tax by which C-3 capital is reduced", 0.21),
     ("n_pilot", float, "inner paths a scenario in the pilot, from which the hedge is learned", 64),
     ("pilot_size", float, "the number of scenarios in the pilot", "all"),
     ("audit", float, "scenarios simulated afresh for each level, to test the learned hedge", 50),

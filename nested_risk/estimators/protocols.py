@@ -15,8 +15,8 @@ from .._core.storage import PathLike
 
 # %% auto #0
 __all__ = ['Problem', 'DeltaProblem', 'Regressor', 'DeltaLearner', 'Preparing', 'Described', 'Cautious', 'Corrected', 'OnDevice',
-           'Noisy', 'Factored', 'Weighted', 'SimulatedByDate', 'Follower', 'Following', 'WithEditions', 'PolicyReader',
-           'LearnedByPolicy', 'ChoosingDates', 'ChoosingEdition', 'LearningPolicies', 'Savable']
+           'Noisy', 'HasFloor', 'Factored', 'Weighted', 'SimulatedByDate', 'Follower', 'Following', 'WithEditions',
+           'PolicyReader', 'LearnedByPolicy', 'ChoosingDates', 'ChoosingEdition', 'LearningPolicies', 'Savable']
 
 # %% ../../nbs/api/estimators/protocols.ipynb #f1a84cce
 class Problem(Protocol):
@@ -67,7 +67,7 @@ class DeltaLearner(Protocol):
     def predict_losses(self, problem: Any, scenarios: Any, /) -> ArrayLike:
         "One loss a scenario."
 
-# %% ../../nbs/api/estimators/protocols.ipynb #c4ce2b4d
+# %% ../../nbs/api/estimators/protocols.ipynb #d253fe80
 class Preparing(Protocol):
     "A problem that checks its scenarios."
 
@@ -114,6 +114,17 @@ class Noisy(Protocol):
     @property
     def noisy(self) -> bool:
         "If true, a pilot simulates only some dates where it can, and warnings allow for the noise."
+
+
+class HasFloor(Protocol):
+    "A problem whose losses are raised to a known floor, as a reserve's are."
+
+    @property
+    def floor(self) -> float | None:
+        "The least that a loss can be, or `None` if there is no floor."
+
+    def without_floor(self) -> Problem:
+        "The same problem with the floor left out. The procedures run that, and floor last."
 
 # %% ../../nbs/api/estimators/protocols.ipynb #c784e158
 class Factored(Protocol):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['loss_parts', 'run_off', 'trace']
 
-# %% ../../nbs/api/simulation/breakdown.ipynb #d98ae7e6
+# %% ../../nbs/api/simulation/breakdown.ipynb #697ed918
 def loss_parts(engine: Engine, scenarios: Scenarios, deltas: Array | None) -> pd.DataFrame:
     "A column for each segment, and one for the hedge."
     import pandas as pd
@@ -44,17 +44,17 @@ def loss_parts(engine: Engine, scenarios: Scenarios, deltas: Array | None) -> pd
         ledger = engine.ledger(projection)
         sums = projector(projection.market)
         parts = [ledger.outgo(cash) for cash in sums[:, 0]]
-        if engine.floor is not None:
+        if ledger.assets is not None:
             for part, in_force in zip(parts, sums[:, 1], strict=True):
                 part += ledger.released(in_force)
         if deltas is not None:
             parts.append(ledger.outgo(np.zeros(1), deltas[rows]))
         counted = ledger.counted(np.sum(parts, axis=0))
         losses = np.column_stack([(part * counted).sum(axis=1) for part in parts])
-        if engine.floor is not None:
+        if ledger.assets is not None:
             segment_of = np.unique(segments, return_inverse=True)[1]
             floors = np.bincount(segment_of, engine.surrender_values, minlength=len(columns))
-            losses[losses.sum(axis=1) < engine.floor] = floors
+            losses[losses.sum(axis=1) < ledger.assets.floor] = floors
         return losses
 
     table = pd.DataFrame(engine.by_blocks(scenarios, of_block), columns=columns)
@@ -92,7 +92,7 @@ def run_off(engine: Engine, scenarios: Scenarios) -> pd.DataFrame:
     amounts = _amounts(engine, scenarios, np.float32)
     return _by_period({name: values.mean(axis=0, dtype=float) for name, values in amounts.items()})
 
-# %% ../../nbs/api/simulation/breakdown.ipynb #a77f51c1
+# %% ../../nbs/api/simulation/breakdown.ipynb #cc0c23ef
 def trace(engine: Engine, scenario: Scenarios, deltas: Array | None) -> pd.DataFrame:
     "The market, the amounts and the hedge along one `scenario`."
     if len(scenario) != 1:
@@ -115,5 +115,5 @@ def trace(engine: Engine, scenario: Scenarios, deltas: Array | None) -> pd.DataF
         in_force = ledger.assets.in_force()
         columns["closing accounts"] = np.pad(in_force[:, 1:], [(0, 0), (0, 1)])
         columns["assets needed"] = columns["accumulated"] + ledger.released(in_force).cumsum(axis=1)
-        columns["surrender value"] = np.full(market.shape, ledger.assets.surrender_value)
+        columns["surrender value"] = np.full(market.shape, ledger.assets.floor)
     return _by_period({name: values[0] for name, values in columns.items()})

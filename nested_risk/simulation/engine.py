@@ -43,7 +43,7 @@ from .scenarios import Scenarios
 # %% auto #0
 __all__ = ['Engine']
 
-# %% ../../nbs/api/simulation/engine.ipynb #5a772647
+# %% ../../nbs/api/simulation/engine.ipynb #7982b599
 _SIMULATED_BLOCK = 2040  # Scenarios; each such block has its own seed
 _recent: deque[tuple[object, TableSimulation | PairSimulation]] = deque(maxlen=2)
 
@@ -180,8 +180,10 @@ class Engine:
 
     def ledger(self, projection: Projection) -> Ledger:
         "The ledger along the scenarios of `projection`."
-        floor = self.floor
-        assets = None if floor is None else PolicyAssets(floor, projection.accounts_in_force)
+        if (floor := self.floor) is None:
+            return Ledger(self.accounts, projection.market)
+        floor = floor if self.accounts.floored else -math.inf
+        assets = PolicyAssets(floor, projection.accounts_in_force)
         return Ledger(self.accounts, projection.market, assets)
 
     def losses(self, projection: Projection, deltas: Array | None = None) -> Array:

@@ -18,7 +18,7 @@ from ..market_states import MarketStates, by_date, stacked
 # %% auto #0
 __all__ = ['LOSSES', 'Accounts', 'PolicyAssets', 'Ledger']
 
-# %% ../../../nbs/api/simulation/hedge/ledger.ipynb #ce95224d
+# %% ../../../nbs/api/simulation/hedge/ledger.ipynb #dc9cfc72
 LOSSES = ("total", "worst", "reserve")
 
 
@@ -28,13 +28,14 @@ class Accounts:
 
     hedge: Hedge = Hedge()
     loss: str = "total"
+    floored: bool = True  # Whether a reserve is raised to the cash surrender value
 
 
 @dataclass(frozen=True)
 class PolicyAssets:
     "What a reserve needs to know of the policies, beside their cash."
 
-    surrender_value: float  # Today's
+    floor: float  # Today's cash surrender value, or minus infinity to leave the floor out
     # Gives the sum of the accounts in force at the start of each period: (scenario, period)
     in_force: Callable[[], Array]
 
@@ -123,4 +124,4 @@ class Ledger:
         if self.loss != "total":
             outgo *= self.counted(outgo)
         losses = outgo.sum(axis=1)
-        return losses if self.assets is None else np.maximum(losses, self.assets.surrender_value)
+        return losses if self.assets is None else np.maximum(losses, self.assets.floor)
