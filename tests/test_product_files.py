@@ -180,6 +180,14 @@ def test_a_riders_column_keeps_its_meaning_under_one_of_our_names(saved):
     assert found.iloc[0][["withdrawal_age", "cap", "expense"]].tolist() == [0, 700, -1]
 
 
+def test_index_linked_columns_need_no_argument_and_a_blank_start_is_noted(saved):
+    path = saved("account,months_left,Buffer,Cap\n9,12,10%,none\n9,12,,12%\n")
+    policies = Book(read_policies(path), rider=IndexLinked()).policies
+    assert list(policies.buffer) == [0.1, 0] and list(policies.cap) == [np.inf, 0.12]
+    with pytest.warns(UserWarning, match="row 3, column 'first_withdrawal': it is blank"):
+        read_policies(saved("account,base,months_left,first_withdrawal\n9,9,12,5\n9,9,12,\n"))
+
+
 def test_parts_funds_by_name_and_the_age_at_withdrawal(saved):
     path = saved(
         "Family,Plan,Paid,Held,age,months_left,withdrawal_age,fund_name\n"

@@ -483,7 +483,7 @@ def _with_constants(terms: pd.DataFrame, constants: Mapping[str, Any]) -> pd.Dat
             terms = terms.join(column.astype(object), how="outer")
     return terms
 
-# %% ../../nbs/api/files/policies.ipynb #cb6a546e
+# %% ../../nbs/api/files/policies.ipynb #e0aeee69
 def _linked_columns(rows: PolicyRows, rider: Any, own: Sequence[str]) -> dict[str, Array]:
     "The columns of index-linked terms. They are checked in the rows that are known to use them."
     names = [name for name in _LINKED if name in rows.table and name not in own]
@@ -499,7 +499,17 @@ def _linked_columns(rows: PolicyRows, rider: Any, own: Sequence[str]) -> dict[st
 def _checked(rows: PolicyRows, plan: _Plan, rider: Any, short_by: float) -> pd.DataFrame:
     linked = _linked_columns(rows, rider, plan.own)
     rows.table = rows.table.drop(columns=[*linked])
-    return checked_rows(rows, plan.own, short_by=short_by).assign(**linked)
+    policies = checked_rows(rows, plan.own, short_by=short_by).assign(**linked)
+    if "first_withdrawal" in rows.table:
+        paid_by_age = (policies["base"] > 0) & (policies["withdrawal_rate"] == 0)
+        paid_by_age &= ~policies["maturity_benefit"] & ("withdrawal_rate" not in rows.table)
+        blank = rows.words("first_withdrawal") == ""
+        for at in np.flatnonzero(blank & paid_by_age.to_numpy())[:1]:
+            rows.cautions.append(
+                f"{rows.place(at, 'first_withdrawal')}: it is blank, so under payout rates the "
+                "withdrawals start in the coming month. Fill it in if they start later."
+            )
+    return policies
 
 
 def _derive_funds_and_withdrawals(rows: PolicyRows, mixes: Mixes, own: Sequence[str]) -> None:
