@@ -3197,6 +3197,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                                                                'nested_risk/simulation/contracts/index_linked.py'),
                                                                'nested_risk.simulation.contracts.index_linked.IndexLinked._terms': ( 'api/simulation/contracts/index_linked.html#indexlinked._terms',
                                                                                                                                      'nested_risk/simulation/contracts/index_linked.py'),
+                                                               'nested_risk.simulation.contracts.index_linked.IndexLinked._values_today': ( 'api/simulation/contracts/index_linked.html#indexlinked._values_today',
+                                                                                                                                            'nested_risk/simulation/contracts/index_linked.py'),
                                                                'nested_risk.simulation.contracts.index_linked.IndexLinked.interim_value': ( 'api/simulation/contracts/index_linked.html#indexlinked.interim_value',
                                                                                                                                             'nested_risk/simulation/contracts/index_linked.py'),
                                                                'nested_risk.simulation.contracts.index_linked.IndexLinked.start': ( 'api/simulation/contracts/index_linked.html#indexlinked.start',

@@ -172,6 +172,41 @@ def test_bad_arguments_of_an_interim_value_are_refused(given, message):
         RIDER.interim_value(**{"index_level": 1, "months_to_credit": 6, "rate": 0.04} | given)
 
 
+def test_a_projection_by_hand_with_deaths_lapses_charges_and_expenses():
+    terms = {"buffer": 0.1, "cap": 0.12, "dividend_yield": 0.02}
+    costs = {"expense": 6, "expense_growth": 0.1, "expense_rate": 0.01}
+    row = {"age": 50, "count": 3, "months_in_force": 8, "months_left": 19, "index_level": 0.9}
+    decrements = {"mortality": MortalityTable([0.1] * 100), "lapse": StaticLapse(0.02)}
+    book = linked(row | terms | costs, surrender_charges=[0.07, 0.05], **decrements)
+    prices = np.exp(0.25 * np.sin(np.arange(20) / 3))
+
+    def interim(account, level, months):
+        return RIDER.interim_value(
+            account, index_level=level, months_to_credit=months, rate=0.036, **terms
+        )
+
+    lives, account, level, dying, expected = 3, 100, 0.9, 1 - 0.9 ** (1 / 12), []
+    for t in range(19):
+        outgo = lives * ((6 * 1.1 ** (t // 12) + 0.01 * account) / 12 - account * np.expm1(0.003))
+        level *= prices[t + 1] / prices[t] * np.exp(-0.02 / 12)
+        months = -(9 + t) % 12
+        if months == 0:
+            credit = account * (min(level - 1, 0.12) if level > 1 else min(level - 0.9, 0))
+            outgo += lives * credit
+            account, level, months = account + credit, 1, 12
+        value = interim(account, level, months)
+        lapses = lives * (1 - dying) * 0.02
+        leavers = lives if t == 18 else lives * dying + lapses
+        outgo += leavers * (value - account) - lapses * value * [0.07, 0.05, 0][(8 + t) // 12]
+        lives -= leavers
+        expected.append(outgo)
+    found = HedgedAnnuity(book, MARKET).cash_flows(prices[None])[0]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert book.surrender_values(0.036) == pytest.approx([3 * 0.93 * interim(100, 0.9, 4)])
+    with pytest.raises(ValueError, match="need today's interest rate"):
+        book.surrender_values()
+
+
 def test_other_mistakes_are_refused():
     with pytest.raises(ValueError, match=r"cannot be used alone.*Book\(policies, rider=IndexL"):
         HedgedAnnuity(RIDER, MARKET)

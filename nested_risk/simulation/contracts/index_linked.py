@@ -182,7 +182,7 @@ def _one_policy(terms: Mapping[str, float | None]) -> dict[str, Array]:
     checked = _checked_terms(_Arguments(row, prefix=""))
     return {name: values[0] for name, values in _crediting_terms(checked).items()}
 
-# %% ../../../nbs/api/simulation/contracts/index_linked.ipynb #dc3ec82f
+# %% ../../../nbs/api/simulation/contracts/index_linked.ipynb #117d26a3
 @dataclass(frozen=True)
 class IndexLinked(Rider):
     "The rules of index-linked annuities, for a `Book` whose columns hold their terms."
@@ -233,7 +233,7 @@ class IndexLinked(Rider):
         lapses = (1 - now["mortality"]) * now["lapse"]
         exits = now["mortality"] + lapses
         paid_out = exits + (1 - exits) * np.where(now["matures"], now["ends_within_term"], 0)
-        charges = lapses * now.get("surrender_charge", 0.0) * (account + excess)
+        charges = lapses * now["surrender_charge"] * (account + excess)
 
         outgo = state["in_force"] * (expenses - interest + credit + paid_out * excess - charges)
         after = {
@@ -281,6 +281,19 @@ class IndexLinked(Rider):
         options = sum(holding - cost * np.abs(holding) for holding in holdings)
         value = np.where(months > 0, fixed_income + options, 1 + _credit(policy, level))
         return np.asarray(account * value)[()]
+
+    def _values_today(self, policies: pd.DataFrame, rate: float | None) -> Array:
+        if rate is None:
+            raise ValueError(
+                "The interim values of IndexLinked need today's interest rate. Pass it a year, "
+                "as in surrender_values(rate=0.04)."
+            )
+        rate = _as_rate("rate", rate)
+        terms = self._terms(policies, rate)
+        months = terms["months_to_credit"]
+        options = sum(_options(terms, terms["index_level"], months, rate, self.volatility))
+        value = 1 - _unamortised(terms, terms["option_budget"], months) + options
+        return np.asarray(policies["account"].to_numpy(float) * value)
 
     def _checked_columns(self, rows: PolicyRows) -> dict[str, Array]:
         return _checked_terms(rows)
