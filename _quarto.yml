@@ -81,6 +81,7 @@ website:
               - api/simulation/hedge/strategy.ipynb
               - api/simulation/scenarios.ipynb
               - api/simulation/valuation.ipynb
+              - api/simulation/greeks.ipynb
               - api/simulation/breakdown.ipynb
               - api/simulation/grid.ipynb
               - api/simulation/units.ipynb
@@ -129,6 +130,7 @@ website:
               - api/simulation/inner/market.ipynb
               - api/simulation/inner/starts.ipynb
               - api/simulation/inner/pairs.ipynb
+              - api/simulation/inner/today.ipynb
               - api/simulation/inner/quasi_random.ipynb
               - api/simulation/inner/table.ipynb
               - api/simulation/inner/cuda.ipynb

@@ -26,7 +26,7 @@ from .._core.checks import Array
 # %% auto #0
 __all__ = ['Program', 'ProgramListing', 'ListedProgram']
 
-# %% ../../nbs/api/compiler/programs.ipynb #1a3fb2a1
+# %% ../../nbs/api/compiler/programs.ipynb #bce7c560
 @dataclass(frozen=True, eq=False)
 class Program:
     "What a path does in its `first` period, and in each `later` one."
@@ -72,35 +72,51 @@ class Program:
         later = Recurrence(state, {name: carried.outputs[tangent_name(output, parameter)]})
         return Program(first, later)
 
-    def difference(
-        self, output: str, parameter: str, name: str, bump: float, upward: bool = False
-    ) -> Program:
-        "As `slope`, from the parameter at plus and minus `bump`, or `upward` at once and twice it."
+    def _copy(self, output: str, parameter: str, size: float, label: str) -> Program:
+        "A copy of what `parameter` affects, with it at `size`. Its `output` is named `label`."
         moved = [
             key for key, after in self.first.state.items() if parameter in variables_of([after])
         ]
         copied = self.later.affected_by([parameter, *moved]) - {parameter}
+        names = {
+            key: f"{key} with {parameter} {label}" for key in self.later.state if key in copied
+        }
+        renamed = {key: variable(copy) for key, copy in names.items()}
+        first = self.first.given({parameter: size})
+        later = self.later.given({parameter: size, **renamed})
+        first, later = (
+            Recurrence({names[k]: step.state[k] for k in names}, {label: step.outputs[output]})
+            for step in (first, later)
+        )
+        return Program(first, later)
 
-        def moved_by(size: float, label: str) -> Program:
-            names = {
-                key: f"{key} with {parameter} {label}" for key in self.later.state if key in copied
-            }
-            renamed = {key: variable(copy) for key, copy in names.items()}
-            first = self.first.given({parameter: size})
-            later = self.later.given({parameter: size, **renamed})
-            first, later = (
-                Recurrence({names[k]: step.state[k] for k in names}, {label: step.outputs[output]})
-                for step in (first, later)
-            )
-            return Program(first, later)
+    def difference(
+        self, output: str, parameter: str, name: str, bump: float, upward: bool = False
+    ) -> Program:
+        "As `slope`, from the parameter at plus and minus `bump`, or `upward` at once and twice it."
 
         def quotient(step: Recurrence) -> Recurrence:
             up, other = step.outputs["up"], step.outputs["again"]
             change = 4 * up - 3 * step.outputs[output] - other if upward else up - other
             return Recurrence(step.state, {name: change * known(0.5 / bump)})
 
-        both = self | moved_by(bump, "up") | moved_by(2 * bump if upward else -bump, "again")
+        both = self | self._copy(output, parameter, bump, "up")
+        both |= self._copy(output, parameter, 2 * bump if upward else -bump, "again")
         return Program(quotient(both.first), quotient(both.later))
+
+    def curvature(self, output: str, parameter: str, name: str, bump: float) -> Program:
+        "The second derivative, from the parameter at once and twice `bump` each way."
+        weights = {-2: -1, -1: 16, 1: 16, 2: -1}
+
+        def quotient(step: Recurrence) -> Recurrence:
+            unmoved = step.outputs[output]
+            change = sum(w * (step.outputs[f"at {k}"] - unmoved) for k, w in weights.items())
+            return Recurrence(step.state, {name: known(1 / (12 * bump**2)) * change})
+
+        copies = self
+        for k in weights:
+            copies |= self._copy(output, parameter, k * bump, f"at {k}")
+        return Program(quotient(copies.first), quotient(copies.later))
 
 # %% ../../nbs/api/compiler/programs.ipynb #72d296a9
 class ProgramListing(NamedTuple):

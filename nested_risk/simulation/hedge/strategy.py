@@ -24,7 +24,7 @@ from ..markets.economy import Economy
 # %% auto #0
 __all__ = ['Hedge', 'greek_directions']
 
-# %% ../../../nbs/api/simulation/hedge/strategy.ipynb #babd6bf0
+# %% ../../../nbs/api/simulation/hedge/strategy.ipynb #1057d971
 def _as_maturity(name: str, years: object) -> float:
     return as_number(name, years, above=0, at_most=100, hint="Give it in years.")
 
@@ -83,6 +83,10 @@ class Hedge:
         if isinstance(self.bond, tuple):
             return [KeyRateBond(economy.rates, years, self.bond) for years in self.bond]
         return [Bond(economy.rates, self.bond)]
+
+    def key_maturities(self) -> tuple[float, ...]:
+        "The maturities in years of today's key rates: those of its bonds, if it hedges them."
+        return self.bond if isinstance(self.bond, tuple) else (1.0, 5.0, 10.0, 20.0, 30.0)
 
     def _rates_in_words(self) -> str:
         if not isinstance(self.bond, tuple):

@@ -20,11 +20,19 @@ from ..hedge.instruments import Direction
 from .market import MarketPeriod, index_rise, move_size
 
 # %% auto #0
-__all__ = ['VALUE', 'sensitivity_name', 'InnerProgram', 'is_idle_when_empty', 'invested']
+__all__ = ['VALUE', 'Curvature', 'sensitivity_name', 'InnerProgram', 'is_idle_when_empty', 'invested']
 
-# %% ../../../nbs/api/simulation/inner/program.ipynb #6e303ba0
+# %% ../../../nbs/api/simulation/inner/program.ipynb #99478840
 VALUE = "value"
 _FUND = variable("<move of the fund>")  # The one move that all the indices of a fund come to
+
+
+class Curvature(Direction):
+    "A direction whose sensitivity is the second derivative, which is always a difference."
+
+    @property
+    def bump(self) -> float:
+        return min(max(self.spread / 2, 1e-4), 0.05)
 
 
 def sensitivity_name(number: int) -> str:
@@ -55,7 +63,7 @@ class InnerProgram:
 
     def needs_difference(self, number: int) -> bool:
         "Whether the sensitivity to the direction with this `number` must be found as a difference."
-        if self._moves_market_state(number):
+        if isinstance(self.directions[number], Curvature) or self._moves_market_state(number):
             return True
         moved = self.contract.growth_variables
         if any(part.has_paper_delta for part in self.contract.parts):
@@ -119,7 +127,9 @@ class InnerProgram:
         program = whole | self._through_fund(whole, shared) if shared else whole
         for number, direction in enumerate(self.directions):
             size, name = move_size(number).name, sensitivity_name(number)
-            if number not in smooth:
+            if isinstance(direction, Curvature):
+                program |= whole.curvature(VALUE, size, name, direction.bump)
+            elif number not in smooth:
                 program |= whole.difference(
                     VALUE, size, name, direction.bump, bool(direction.states)
                 )
