@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['HedgedAnnuity']
 
-# %% ../../nbs/api/simulation/annuity.ipynb #9d2ae8cd
+# %% ../../nbs/api/simulation/annuity.ipynb #b0970370
 @dataclass(frozen=True)
 class HedgedAnnuity:
     "A variable annuity, or a book of them, whose insurer hedges it."
@@ -88,9 +88,16 @@ class HedgedAnnuity:
         spot = 1.0 if isinstance(self.contract, Book) else self.contract.start()["fund"] or 1.0
         return self.market.scenarios(n, self.contract.periods, seed, spot=spot)
 
-    def value(self, n_paths: int = 100_000, seed: Seed = None) -> Valuation:
+    def value(
+        self,
+        n_paths: int = 100_000,  # In all; with `by`, the rows share them equally
+        seed: Seed = None,
+        *,
+        by: Literal["policy", "segment"] | None = None,  # Also give a `table`, with a row for each
+        greeks: bool = False,  # Also give the key rates, gamma and vega
+    ) -> Valuation:
         "Today's risk-neutral value, deltas and rho from `n_paths` paths, with standard errors."
-        return simulate_value(self._engine(with_yields=True), n_paths, seed)
+        return simulate_value(self._engine(with_yields=True), n_paths, seed, by, greeks)
 
     def solve(
         self,
