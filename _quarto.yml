@@ -116,6 +116,7 @@ website:
               - api/simulation/markets/academy_rates.ipynb
               - api/simulation/markets/academy_funds.ipynb
               - api/simulation/markets/compounding.ipynb
+              - api/simulation/markets/par_yields.ipynb
               - api/simulation/markets/drivers.ipynb
               - api/simulation/markets/shocks.ipynb
               - api/simulation/markets/draws.ipynb
@@ -123,6 +124,7 @@ website:
             contents:
               - api/simulation/engine.ipynb
               - api/simulation/market_states.ipynb
+              - api/simulation/curve_cautions.ipynb
               - api/simulation/projection.ipynb
               - api/simulation/hedge/instruments.ipynb
               - api/simulation/hedge/ledger.ipynb

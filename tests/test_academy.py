@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from nested_risk.simulation import AcademyGenerator
+from nested_risk.simulation.markets import academy
 from nested_risk.simulation.markets.academy_rates import MATURITIES, treasury_yields
 
 CURVE = [0.0007, 0.001, 0.0013, 0.0038, 0.0078, 0.0175, 0.0245, 0.0304, 0.0372, 0.0396]
@@ -34,6 +35,14 @@ BOUNDS = {
 @pytest.fixture(scope="module")
 def sample():
     return AcademyGenerator(CURVE).scenarios(2000, 360, seed=1)
+
+
+@pytest.fixture(scope="module")
+def unstripped():
+    """The same scenarios, with their par yields."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(academy, "stripped", lambda par, wanted: par)
+        return AcademyGenerator(CURVE).scenarios(2000, 360, seed=1)
 
 
 def assert_published(statistic, published, *arrays, last_digit=0.001):
@@ -100,16 +109,16 @@ def test_yields_match_the_equations_in_scalar_form():
         ("LTCORP", 10, (0.00704, 5.81293, 0.08282)),
     ],
 )
-def test_bond_funds_follow_the_scenarios_own_yields(sample, fund, years, terms):
-    quoted, prices = 2 * np.expm1(sample.yields[years] / 2), sample.indices[fund]
+def test_bond_funds_follow_the_scenarios_own_yields(sample, unstripped, fund, years, terms):
+    quoted, prices = 2 * np.expm1(unstripped.yields[years] / 2), sample.indices[fund]
     expected = 0.08333 * (quoted[:, :-1] + terms[0]) - terms[1] * np.diff(quoted)
     shocks = (np.diff(prices) / prices[:, :-1] - expected) / (terms[2] * np.sqrt(quoted[:, :-1]))
     assert abs(shocks.mean()) < 4 / np.sqrt(shocks.size)
     assert abs(shocks.std() - 1) < 4 / np.sqrt(2 * shocks.size)
 
 
-def test_the_start_and_the_blends(sample):
-    assert [np.exp(rates[0, 0] / 2) for rates in sample.yields.values()] == pytest.approx(
+def test_the_start_and_the_blends(sample, unstripped):
+    assert [np.exp(rates[0, 0] / 2) for rates in unstripped.yields.values()] == pytest.approx(
         1 + np.array(CURVE) / 2, abs=1e-14
     )
     growth = {name: prices[:9, 1:] / prices[:9, :-1] for name, prices in sample.indices.items()}

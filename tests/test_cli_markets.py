@@ -147,6 +147,26 @@ def test_a_long_file_with_named_columns_and_yields(run):
     assert_losses(problem, type(made)(indices, yields={y: made.yields[y] for y in (0.25, 10)}))
 
 
+def test_key_rates_along_a_file_of_par_yields(run):
+    made = write_folder()
+    columns = {"US": made.indices["US"], "Short": made.yields[0.25], "Long": made.yields[10]}
+    long = pd.DataFrame({name: pd.DataFrame(values).stack() for name, values in columns.items()})
+    long.rename_axis(["Scenario", "Month"]).to_csv("long.csv")
+    line = f"{ANNUITY} --market black_scholes --scenario-file long.csv --columns US --seed 5"
+    line += " --yields 0.25=Short,10=Long --compounding continuous --par --out out"
+    line += " --rates curve=0.03,reversion=0.1,volatility=0.01"
+    market = Economy({"US": BlackScholes()}, HullWhite(0.03, 0.1, 0.01))
+    problem = HedgedAnnuity(GMMB(12), market, hedge=Hedge(bond=(0.5, 2)))
+    yields = {0.25: "Short", 10: "Long"}
+    scenarios = read_scenarios(
+        "long.csv", columns="US", yields=yields, compounding="continuous", par=True
+    )
+    Path("hedge.toml").write_text("[hedge]\nbond = [0.5, 2]")
+    for hedge in ("--bond 0.5,2", "--config hedge.toml"):
+        run(f"{line} {hedge}")
+        assert_losses(problem, scenarios)
+
+
 def test_the_grid_follows_the_hedge(run):
     run(f"{ANNUITY} --every 3 --cost 0.01 --loss worst --scenarios 100 --seed 5 --out out")
     problem = HedgedAnnuity(GMMB(12), hedge=Hedge(every=3, cost=0.01), loss="worst")

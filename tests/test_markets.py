@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from closed_forms import black_put, forward_variance, loading
 from scipy import stats
+from scipy.interpolate import CubicSpline
 
 from nested_risk import AccuracyWarning, levy, limit_threads
 from nested_risk.levy import NIG, Call
@@ -214,7 +215,7 @@ def test_a_sloping_curve_from_elsewhere_prices_the_guarantee():
     market, b = Economy({"US": BlackScholes()}, HullWhite(0.02, 0.1, 0.01)), loading(0.1, 5)
     problem = HedgedAnnuity(Option(60, 110, sign=-1), market, hedge=Hedge(rho=True))
     found = problem.deltas_at(scenarios, np.zeros((40, 1)), 1000, seed=1)[:, 0]
-    owed = 110 * np.exp(-5 * np.interp(5, [3, 10], [0.03, 0.06]))
+    owed = 110 * np.exp(-5 * CubicSpline([*yields], [*yields.values()], bc_type="natural")(5))
     fund, bond = black_put(100, owed, forward_variance(0.0457627 * 12**0.5, 0.1, 0.01, 0, 5))
     expected = [fund, bond * b / loading(0.1, 10) / np.exp(-0.6)]
     assert np.all(np.abs(found.mean(axis=0) - expected) < 4 * stats.sem(found))

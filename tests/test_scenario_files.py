@@ -10,10 +10,12 @@ import pytest
 
 from nested_risk.files import read_scenarios, sheets
 from nested_risk.simulation import AcademyGenerator
+from nested_risk.simulation.markets.par_yields import stripped
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TRUE = AcademyGenerator().scenarios(12, 60, seed=1, maturities=[0.25, 1, 10])
 QUOTED = {years: 2 * (np.exp(rates / 2) - 1) for years, rates in TRUE.yields.items()}
+STRIPPED = stripped(TRUE.yields, TRUE.yields)  # What a folder makes of `QUOTED`
 RETURNS = {
     name: np.diff(p, prepend=1) / np.c_[p[:, :1], p[:, :-1]] for name, p in TRUE.indices.items()
 }
@@ -40,22 +42,24 @@ def academy(folder, workbook=True, one_file=False):
     return folder
 
 
-def assert_true(found, indices, maturities):
+def assert_true(found, indices, maturities, yields=TRUE.yields):
     assert (list(found.indices), list(found.yields)) == (list(indices), maturities)
     for name, fund in indices.items():
         np.testing.assert_allclose(found.indices[name], TRUE.indices[fund], rtol=1e-9)
     for years in maturities:
-        np.testing.assert_allclose(found.yields[years], TRUE.yields[years], rtol=1e-9)
+        np.testing.assert_allclose(found.yields[years], yields[years], rtol=1e-9)
 
 
 @pytest.mark.parametrize(("workbook", "one_file"), [(True, False), (False, False), (True, True)])
 def test_either_form_of_folder(tmp_path, workbook, one_file):
     folder, lines = academy(tmp_path, workbook, one_file), []
-    assert_true(
-        read_scenarios(folder, log=lines.append), {n: n for n in TRUE.indices}, [0.25, 1, 10]
-    )
+    funds = {name: name for name in TRUE.indices}
+    assert_true(read_scenarios(folder, log=lines.append), funds, [0.25, 1, 10], STRIPPED)
+    assert_true(read_scenarios(folder, yields=[1, 10], par=False), funds, [1, 10])
     assert len(lines) == (10 if one_file else 12)
-    assert_true(read_scenarios(folder, columns={"C": "money"}, yields=[10]), {"C": "MONEY"}, [10])
+    assert_true(
+        read_scenarios(folder, columns={"C": "money"}, yields=[10]), {"C": "MONEY"}, [10], STRIPPED
+    )
     assert_true(read_scenarios(folder, columns="INT", yields=False), {"INTL": "INTL"}, [])
     with pytest.raises(ValueError, match="US.csv.*look like"):
         read_scenarios(folder, "factors" if workbook else "prices")

@@ -13,7 +13,7 @@ from nested_risk.simulation import (
 )
 
 HESTON = Heston(0.04, 1.5, 0.04, 0.5, -0.7)
-RATES = HullWhite({1: 0.03, 10: 0.04}, reversion=0.1, volatility=0.01)
+RATES = HullWhite({1: 0.03, 10: 0.04, 30: 0.04}, reversion=0.1, volatility=0.01)
 ECONOMY = Economy({"US": HESTON}, RATES, correlation=[[1, 0.2], [0.2, 1]])
 
 

@@ -50,7 +50,7 @@ _INDEX_OPTIONS = in_section(
     ("period", float, "the length of a period, in years", "a month"),
 )
 
-# %% ../../nbs/api/cli/markets.ipynb #acd343e4
+# %% ../../nbs/api/cli/markets.ipynb #9c6eb959
 MARKET_OPTIONS = (
     *in_section(
         "market",
@@ -105,7 +105,13 @@ def hedge_options(loss: str | None) -> tuple[Option, ...]:
         *in_section(
             "hedge",
             ("rho", bool, "whether to hedge interest rates with a bond, as well as delta", False),
-            ("bond", float, "the years to maturity of the bond that hedges interest rates", 10),
+            (
+                "bond",
+                object,
+                "the years to maturity of the bond that hedges interest rates; a list, such as "
+                "1,5,10,20,30 or '[10]', hedges key rates and needs no --rho",
+                10,
+            ),
             ("every", float, "the number of periods between the hedge's trades", 1),
             ("cost", float, "the share of each trade's value that it costs, such as 0.001", 0),
         ),
@@ -236,7 +242,7 @@ def _rates(settings: Mapping[str, Any], scenarios: Scenarios | None) -> HullWhit
         rates: HullWhite = call(HullWhite, "Hull-White", given, {})
     return rates
 
-# %% ../../nbs/api/cli/markets.ipynb #58589831
+# %% ../../nbs/api/cli/markets.ipynb #81c46cf9
 def _check_fit(
     settings: Mapping[str, Any], held: Sequence[str], indices: Mapping[str, Any]
 ) -> None:
@@ -252,15 +258,19 @@ def _check_fit(
             f"Add [market.indices.{lacking[0]}], or correct the name."
         )
     bonds = [name for name, model in indices.items() if hasattr(model, "duration")]
-    if "rates" not in settings and (settings.get("rho") or bonds):
+    has_key_rates = isinstance(settings.get("bond"), list)
+    if "rates" not in settings and (settings.get("rho") or has_key_rates or bonds):
+        flag = "--bond" if has_key_rates else "--rho"
         raise ValueError(
-            f"{f'the bond fund {bonds[0]!r}' if bonds else '--rho'} needs a model of interest "
+            f"{f'the bond fund {bonds[0]!r}' if bonds else flag} needs a model of interest "
             "rates. Add one, such as --rates curve=0.04,reversion=0.05,volatility=0.01."
         )
-    if "bond" in settings and not settings.get("rho"):
+    if has_key_rates and settings.get("rho") is False:
+        raise ValueError("--bond lists key rates to hedge, and rho is turned off. Leave one out.")
+    if "bond" in settings and not has_key_rates and not settings.get("rho"):
         raise ValueError("--bond describes the hedge of interest rates. Give --rho too.")
 
-# %% ../../nbs/api/cli/markets.ipynb #fb6eff87
+# %% ../../nbs/api/cli/markets.ipynb #f91b0e30
 def hedged(
     settings: Mapping[str, Any],
     contract: Any,  # A rider or a book
@@ -271,6 +281,7 @@ def hedged(
 ) -> tuple[HedgedAnnuity, Scenarios]:
     "`contract` in the market and with the hedge that `settings` describe, and its scenarios."
     from nested_risk.simulation import Economy, Hedge, HedgedAnnuity
+    from nested_risk.simulation.market_states import with_curve_of
 
     refuse_strays(settings)
     hedge = Hedge(**pick(settings, "rho", "every", "cost", "bond"))
@@ -287,6 +298,8 @@ def hedged(
     market = next(iter(indices.values()))
     if pick(settings, "indices", "rates", "correlation"):
         market = Economy(indices, _rates(settings, scenarios), settings.get("correlation"))
+        if scenarios is not None and "curve" not in settings.get("rates", ()):
+            market = with_curve_of(market, scenarios)
     if "contract" in settings and len(indices) > 1 and not held:
         raise ValueError(
             f"the market has the indices {', '.join(indices)}, and the fund holds none of them. "

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['SCENARIO_OPTIONS', 'refuse_strays', 'read_scenario_file', 'academy_scenarios']
 
-# %% ../../nbs/api/cli/scenarios.ipynb #910c19d8
+# %% ../../nbs/api/cli/scenarios.ipynb #e14ddaa5
 _COMPOUNDINGS = ("continuous", "semiannual", "annual")
 _GENERATOR_OPTIONS = in_section(
     "scenarios",
@@ -29,7 +29,7 @@ _GENERATOR_OPTIONS = in_section(
     (
         "academy_curve",
         object,
-        "today's bond-equivalent Treasury yields for the Academy's generator: one, or YEARS=X,...",
+        "today's Treasury par yields for the Academy's generator: one, or YEARS=X,...",
         "the curve in --rates, or else that of December 2013",
     ),
     ("long_rate", float, "the level to which that generator's 20-year yield reverts", 0.0425),
@@ -54,6 +54,12 @@ _FILE_OPTIONS = in_section(
         "all of a folder, none of a file",
     ),
     ("compounding", _COMPOUNDINGS, "how the scenarios' yields are quoted, which a file must say"),
+    (
+        "par",
+        bool,
+        "whether the scenarios' yields are par yields, to be stripped to zero rates",
+        "only a folder's are",
+    ),
     ("scenario_spacing", SPACINGS, "the length of the scenario file's periods", "monthly"),
     ("percent", bool, "whether the scenario file's returns are in percent", "detected"),
     ("check", bool, "whether to refuse a file whose values look like another kind", True),
@@ -111,7 +117,7 @@ def _one_line(lines: Sequence[str], scenarios: Scenarios) -> str:
     curve = f", and yields at {years} years" if years else ""
     return f"{lines[0]} With {len(lines) - 1} more of that folder's files, it gives {funds}{curve}."
 
-# %% ../../nbs/api/cli/scenarios.ipynb #ad241680
+# %% ../../nbs/api/cli/scenarios.ipynb #f2473491
 def read_scenario_file(
     settings: Mapping[str, Any], names: Sequence[str], log: Callable[[str], object]
 ) -> Scenarios:
@@ -127,7 +133,7 @@ def read_scenario_file(
         yields=[yields] if type(yields) in (int, float) else yields,
         spacing=spacing if spacing in SPACINGS else None,
         log=lines.append,
-        **pick(settings, "kind", "compounding", "percent", "check"),
+        **pick(settings, "kind", "compounding", "par", "percent", "check"),
         **file_options(settings),
     )
     _require(names, [*read.indices])
@@ -140,7 +146,7 @@ def read_scenario_file(
     log(_one_line(lines, read) + cut)
     return read[:count] if count < len(read) else read
 
-# %% ../../nbs/api/cli/scenarios.ipynb #f35dee50
+# %% ../../nbs/api/cli/scenarios.ipynb #5a232410
 def academy_scenarios(
     settings: Mapping[str, Any],
     names: Sequence[str],
@@ -152,6 +158,7 @@ def academy_scenarios(
     from nested_risk.simulation import AcademyGenerator
     from nested_risk.simulation.markets.academy_funds import FUNDS
     from nested_risk.simulation.markets.academy_rates import MATURITIES
+    from nested_risk.simulation.markets.par_yields import par_yield
 
     monthly = math.isclose(settings.get("period", 1 / 12), 1 / 12, rel_tol=1e-3)
     if not monthly or settings.get("history_spacing", "monthly") != "monthly":
@@ -161,9 +168,7 @@ def academy_scenarios(
     if "academy_curve" in settings:
         given["curve"] = by_years(settings["academy_curve"])
     elif rates is not None:
-        given["curve"] = [
-            2 * (rates.bond_price(years) ** (-0.5 / years) - 1) for years in MATURITIES
-        ]
+        given["curve"] = [par_yield(rates, years) for years in MATURITIES]
     with reworded({"curve": "--academy-curve"}):
         generator = AcademyGenerator(**given)
     return generator.scenarios(*size, seed, indices=funds or ["US"])

@@ -63,7 +63,7 @@ def _strangers(folder: Path) -> list[str]:
         if not path.is_dir() or (path / "manifest.npz").exists()
     ]
 
-# %% ../../nbs/api/estimators/checkpoints.ipynb #183c8765
+# %% ../../nbs/api/estimators/checkpoints.ipynb #01752619
 def _work_in(folder: Path) -> list[Path]:
     "The files in `folder` that hold something computed."
     patterns = "chunk-*.npz", "probe.npz", "metamodel.npz"
@@ -83,6 +83,16 @@ def _releases_of(paths: list[Path]) -> list[str]:
     return sorted(releases)
 
 
+def _with_value_of(given: Any, stored: Any, path: list[str]) -> Any:
+    "The description `stored`, with the part at `path` as in `given`, if both have that part."
+    if not path:
+        return given
+    key, *rest = path
+    if not all(isinstance(part, dict) and key in part for part in (given, stored)):
+        return stored
+    return stored | {key: _with_value_of(given[key], stored[key], rest)}
+
+
 def _unused(path: Path) -> Path:
     "`path`, with a number after it if that name is taken."
     candidate, number = path, 1
@@ -91,7 +101,7 @@ def _unused(path: Path) -> Path:
         candidate = path.with_name(f"{path.name}-{number}")
     return candidate
 
-# %% ../../nbs/api/estimators/checkpoints.ipynb #ccb5ad84
+# %% ../../nbs/api/estimators/checkpoints.ipynb #6be9778b
 Correction: TypeAlias = Callable[[str], str | None]  # What was wrong in a release, if anything
 
 
@@ -120,7 +130,7 @@ class Checkpoint:
         self.version = 1 if self.run == stored.get("digest") else 2
         self.description = Description(inputs, self.version)
         self.digest = stored.get("digest", digest_of(self.description.data))
-        self._require_same_inputs(stored)
+        self._require_same_inputs(self._with_corrected_inputs(stored))
         self._require_own_metamodel()
         if "inputs" not in stored:
             for path in sorted(folder.glob("chunk-*.npz")):
@@ -210,6 +220,18 @@ class Checkpoint:
         manifest["inputs"] = self.description.data
         manifest["fingerprints"] = self.description.fingerprints()
         write_archive(self.folder / "manifest.npz", "checkpoint", manifest, {})
+
+    def _with_corrected_inputs(self, stored: dict[str, Any]) -> dict[str, Any]:
+        "The `stored` identity, with this run's value of each input that a correction has changed."
+        corrected = getattr(self._inputs.get("problem"), "inputs_corrected_since", None)
+        if corrected is None or stored.get("inputs") in (None, self.description.data):
+            return stored
+        inputs = stored["inputs"]
+        work = [*_work_in(self.folder), *_work_in(self.folder / "superseding")]
+        for release in _releases_of(work):
+            for name in corrected(release, self._inputs["scenarios"]):
+                inputs = _with_value_of(self.description.data, inputs, name.split("."))
+        return stored | {"inputs": inputs}
 
     def _require_same_inputs(self, stored: dict[str, Any]) -> None:
         "Refuse a folder whose `stored` identity is another run's, or note that it may be."

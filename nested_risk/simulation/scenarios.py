@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .._core.checks import Array, as_array, as_number, refuse_where, set_field
 
 # %% auto #0
-__all__ = ['UNNAMED', 'refuse_percent', 'Scenarios']
+__all__ = ['UNNAMED', 'refuse_percent', 'as_maturity', 'Scenarios']
 
 # %% ../../nbs/api/simulation/scenarios.ipynb #2a067d38
 UNNAMED = "index"  # The name of an index that was given none
@@ -70,7 +70,7 @@ def _as_regimes(regimes: ArrayLike, shape: tuple[int, int]) -> Array:
     refuse_where(states < 0, "regimes", states, "be 0, 1, ...")
     return states.astype(np.int8, copy=False)
 
-# %% ../../nbs/api/simulation/scenarios.ipynb #de5ab01f
+# %% ../../nbs/api/simulation/scenarios.ipynb #f61e4a10
 def refuse_percent(name: str, rates: Array) -> None:
     "Raise if `rates` a year look like percentages."
     sizes, hint = np.abs(rates), "Divide percentages by 100: 3.5% is 0.035."
@@ -91,11 +91,17 @@ def _as_tables(name: str, tables: Any, shape: tuple[int, ...], example: str) -> 
     return found
 
 
+def as_maturity(years: object) -> float:
+    "`years` as the maturity of a scenario's yield."
+    hint = "Give it in years: 0.25 is three months."
+    return as_number("A maturity in yields", years, above=0, at_most=100, hint=hint)
+
+
 def _as_yields(yields: Any, shape: tuple[int, ...]) -> dict[float, Array]:
-    found, hint = {}, "Give it in years: 0.25 is three months."
+    found = {}
     for key, rates in _as_tables("yields", yields, shape, "{0.25: rates, 10: rates}").items():
         refuse_percent(f"yields[{key!r}]", rates)
-        found[as_number("A maturity in yields", key, above=0, at_most=100, hint=hint)] = rates
+        found[as_maturity(key)] = rates
     return dict(sorted(found.items()))
 
 
