@@ -148,13 +148,15 @@ def value_at_risk_interval(
         )
     return low, high
 
-# %% ../nbs/api/risk.ipynb #63f78978
+# %% ../nbs/api/risk.ipynb #7de0e42c
 def _one_more_loss(losses: Array, level: float, floor: float) -> float:
     "What one more large loss would add to the CVaR of `losses`, which are not yet floored."
     count = max(int(np.sum(losses > max(value_at_risk(losses, level), floor))), 20)
     worst = np.sort(losses)[-count - 1 :]
-    excesses = (worst - worst[0]) / ((1 - level) * len(losses))
-    return float(excesses @ excesses / excesses.sum()) if excesses.any() else 0.0
+    if (largest := float(worst[-1] - worst[0])) == 0:
+        return 0.0
+    shares = (worst - worst[0]) / largest
+    return largest * float(np.sum(shares**3) / np.sum(shares**2)) / ((1 - level) * len(losses))
 
 
 def _short_tail_allowance(losses: Array, level: float, floor: float = -math.inf) -> float:

@@ -58,6 +58,9 @@ def test_a_withdrawal_guarantee_counts_the_fund_after_the_withdrawal():
     reserves = problem.losses_from_deltas(scenarios, deltas)
     np.testing.assert_allclose(reserves, expected, rtol=1e-9)
     total = HedgedAnnuity(contract, MARKET).losses_from_deltas(scenarios, deltas)
+    unfloored = problem.without_floor().losses_from_deltas(scenarios, deltas)
+    assert unfloored.min() < premium
+    np.testing.assert_array_equal(np.maximum(unfloored, problem.floor), reserves)
     assert (reserves == premium).any()
     assert (reserves > np.maximum(total, 0) + premium + 1).any()
 

@@ -45,7 +45,7 @@ def audited_rows(
     ranks = stream(seed, "audit rows").integers(edges[:-1], edges[1:])
     return np.argsort(-predictions, kind="stable")[ranks], np.diff(edges)
 
-# %% ../../nbs/api/estimators/audit.ipynb #6fa7fa61
+# %% ../../nbs/api/estimators/audit.ipynb #c68d8a6a
 def _excess(losses: Array, v: float) -> Array:
     return np.maximum(losses - v, 0)
 
@@ -89,6 +89,8 @@ class _Sample:
         terms = self.weights[:, None] * _excess(self.predicted[:, None] + residuals, v)
         terms -= terms.mean(axis=1, keepdims=True)
         second, third = (float((terms**power).mean(axis=1).sum()) for power in (2, 3))
+        if self.floor > -math.inf:  # As if one scenario, at least, could cross the floor
+            second = max(second, float(np.mean(residuals**2)))
         return max(_spread(self.differences(v)), second), third
 
 
