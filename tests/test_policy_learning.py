@@ -213,6 +213,7 @@ def test_a_saved_network_predicts_the_same_losses_and_deltas(run, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_threads_executors_and_checkpoints_change_no_digit(run, tmp_path):
     problem, scenarios, result = run
     with limit_threads(1), ThreadPoolExecutor(2) as pool:
