@@ -25,6 +25,7 @@ website:
           - guides/own_rider.ipynb
           - guides/hedging.ipynb
           - guides/book.ipynb
+          - guides/index_linked.ipynb
           - guides/scenario_file.ipynb
           - guides/own_simulator.ipynb
           - guides/pricing.ipynb
