@@ -194,7 +194,12 @@ website:
               - api/reports/study.ipynb
               - api/reports/tails.ipynb
               - api/reports/reserve.ipynb
+              - api/reports/attribution.ipynb
+              - api/reports/reconciliation.ipynb
+              - api/reports/rounding.ipynb
+              - api/reports/findings.ipynb
               - api/reports/tables.ipynb
+              - api/reports/inputs.ipynb
               - api/reports/figures.ipynb
               - api/reports/page.ipynb
           - section: Lévy processes

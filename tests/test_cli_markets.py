@@ -300,7 +300,14 @@ def test_a_book_from_files_to_its_report_and_its_allocation(run):
         *(["Read", f"{name}.csv:"] for name in ("policies", "men", "women", "US")),
         [],
     ]
-    for part in ("CTE98 blended", "E = 0.5", "Rho", "The audit", "VM-21", "CTE98: Only 2 scen"):
+    for part in (
+        "CTE98 blended",
+        "E = 0.5",
+        "Parallel rho",
+        "The audit",
+        "VM-21",
+        "CTE98: Only 2 scen",
+    ):
         assert part in " ".join(shown.split())
     assert "&lt;b&gt;New" in (page := Path("results/book.html").read_text("utf-8"))
     assert "Scenario 7" in page and "Read men.csv" in page and "<b>New" not in page
@@ -335,7 +342,7 @@ def test_flags_say_what_toml_does(run):
 @pytest.mark.slow
 def test_the_example_runs_on_workers_and_writes_policies_that_load(run):
     line = "book --example --scenarios 100 --n-pilot 4 --audit 20 --n-audit 4 --n-value 400"
-    assert "CTE98 blended" in run(f"{line} --workers 1").out
+    assert "The tail of the reserve" in run(f"{line} --workers 1").out
     written = read_policies("results/book_example.csv")
     assert written.equals(example_policies().reset_index(drop=True))
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 from nested_risk import AccuracyWarning
 from nested_risk._core.description import describe
-from nested_risk.reports.tables import _products
+from nested_risk.reports.inputs import of_book
 from nested_risk.simulation import (
     GMMB,
     GMWB,
@@ -259,10 +259,13 @@ def test_surrender_values():
 
 def test_a_report_lists_each_products_assumptions():
     book = Book(varied_policies(9), None, LAPSES, surrender_charges=[0.07], payout_rates=PAYOUTS)
-    lines = _products(book)
-    assert "below 0.9: 10%, 20%, 30%; from 0.9: 8%" in lines["Lapse of a"]
-    assert lines["Surrender charges"].startswith("7% of the account")
-    assert lines["Payout rates of c"] == "20% from age 0"
+    lines = of_book(book)
+    assert (
+        "Below 90%: 10% in year 1, 20% in year 2 and 30% from year 3\nFrom 90%: 8%"
+        in lines["Lapse of a"]
+    )
+    assert lines["Surrender charges"].endswith("7% in year 1 and 0% from year 2")
+    assert lines["Payout rates of c"].endswith(": 20% from age 0")
 
 
 def test_each_products_rider_is_warned_of():

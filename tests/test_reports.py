@@ -2,7 +2,9 @@
 
 import base64
 import json
+import re
 import shutil
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -11,10 +13,32 @@ import pytest
 from scipy.stats import norm
 
 from nested_risk import AccuracyWarning
+from nested_risk.levy import Kou
 from nested_risk.metamodels import QPR, DeltaNet
-from nested_risk.reports import study_book, tables
+from nested_risk.reports import attribution, inputs, study_book
+from nested_risk.reports.findings import STATEMENTS, findings
+from nested_risk.reports.rounding import Figure, mean_of
+from nested_risk.reports.tails import contributions
 from nested_risk.risk import cvar, cvar_interval
-from nested_risk.simulation import BlackScholes, Book, HedgedAnnuity, Scenarios
+from nested_risk.simulation import (
+    GMWB,
+    BlackScholes,
+    BondFund,
+    Book,
+    DynamicLapse,
+    Economy,
+    Hedge,
+    HedgedAnnuity,
+    Heston,
+    HullWhite,
+    IndexLinked,
+    LapseTable,
+    LevyMarket,
+    MortalityTable,
+    RegimeSwitching,
+    Scenarios,
+    StaticLapse,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::nested_risk.AccuracyWarning")
 
@@ -32,9 +56,9 @@ def d1(account, months):
     return (np.log(account / 1000) + RATE * months) / spread + spread / 2
 
 
-def true_deltas(scenarios):
+def true_deltas(scenarios, policies=POLICIES):
     prices, deltas = scenarios.prices, np.zeros((len(scenarios), 18))
-    for account, term in zip(POLICIES.account, POLICIES.months_left, strict=True):
+    for account, term in zip(policies.account, policies.months_left, strict=True):
         deltas[:, :term] -= account * norm.sf(
             d1(account * prices[:, :term], term - np.arange(term))
         )
@@ -59,6 +83,18 @@ class Timid(DeltaNet):
 
     def predict_deltas(self, problem, scenarios):
         return 0.8 * true_deltas(scenarios)
+
+
+class Exact(DeltaNet):
+    """A network that has learned the whole hedge."""
+
+    def predict_deltas(self, problem, scenarios):
+        return true_deltas(scenarios)
+
+
+def quick_study(problem=PROBLEM, scenarios=SCENARIOS[:400], **options):
+    sizes = {"levels": 0.7, "n_pilot": 0, "audit": 20, "n_audit": 2, "n_value": 20_000}
+    return study_book(problem, scenarios, metamodel=Exact(), seed=1, **sizes | options)
 
 
 @pytest.fixture(scope="module")
@@ -122,9 +158,107 @@ def test_parts_and_traces_sum_to_the_loss(study):
         assert months["unhedged"][18] == pytest.approx(study.unhedged[row], abs=0.01)
     with pytest.raises(ValueError, match="at most 1,499.*numbered from 0"):
         study.trace(1500)
-    lines = tables.parts(study, most=1).splitlines()
-    assert lines[3].startswith("1 others") and lines[5].startswith("Total")
-    assert lines[5].split()[-1] == f"{cvar(study.hedged, 0.98):.1f}"
+
+
+def test_a_segments_share_of_the_hedge_is_its_black_scholes_hedge():
+    parts, found = attribution.attribute(PROBLEM, SCENARIOS, true_deltas)
+    assert found.hedge.sum(axis=1).to_numpy() == pytest.approx(parts["hedge"])
+    assert found.totals == pytest.approx(TRUE, abs=0.01)
+    for row, segment in enumerate(POLICIES.segment):
+        own_hedge = true_parts(true_deltas(SCENARIOS, POLICIES[row : row + 1]))["hedge"]
+        assert (found.hedge[segment] - own_hedge).var() < 0.01 * own_hedge.var()
+
+
+@pytest.mark.parametrize("loss", ["worst", "reserve"])
+def test_one_segments_own_hedge_is_counted_as_the_loss_counts_it(loss):
+    policies = POLICIES.assign(segment="All", account=[1000.0, 1100.0], fee=0.06, fee_income=0.06)
+    problem = replace(PROBLEM, contract=Book(policies), loss=loss, hedge=Hedge(every=2))
+    scenarios = SCENARIOS[:300]
+    parts, found = attribution.attribute(problem, scenarios, lambda x: problem.deltas(x, 200, 1))
+    assert np.abs(parts.sum(axis=1) - found.totals).std() > 1  # Some periods are not counted
+    assert found.unexplained < 0.05
+
+
+def test_the_smallest_segments_are_taken_together(monkeypatch):
+    monkeypatch.setattr(attribution, "MOST_SEGMENTS", 2)
+    book = Book(pd.concat([POLICIES, POLICIES[:1].assign(segment="New")], ignore_index=True))
+    parts, found = attribution.attribute(replace(PROBLEM, contract=book), SCENARIOS, true_deltas)
+    assert [*found.own] == [*found.hedge] == ["2 others", ODD]
+    assert found.own["2 others"].to_numpy() == pytest.approx(parts["Old"] + parts["New"])
+
+
+def test_a_contributions_error_is_its_spread_over_samples():
+    draws = np.random.default_rng(1).standard_normal((300, 1000, 2)) @ [[3, -2], [0, 1]]
+    samples = [pd.DataFrame(sample) for sample in draws]
+    spread = np.std([contributions(sample, 0.7) for sample in samples], axis=0)
+    errors = np.mean([attribution.contribution_errors(sample, 0.7) for sample in samples], axis=0)
+    assert errors == pytest.approx(spread, rel=4 / np.sqrt(2 * 300))
+
+
+def test_the_mean_hedged_total_is_todays_value_plus_costs():
+    found = quick_study(replace(PROBLEM, hedge=Hedge(cost=0.005), loss="worst"))
+    check = found.reconciliation
+    assert check.costs.value > 6 * check.gap.stderr  # A gap that ignored them would be caught
+    assert check.total.value - check.costs.value == pytest.approx(TRUE[:400].mean(), abs=0.01)
+    assert not check.causes and "mean hedged total is" not in " ".join(found.warnings)
+    assert "less trading costs, agrees with today's value" in findings(found)[2]
+
+
+def test_a_gap_that_sampling_cannot_explain_is_warned_of_and_explained():
+    wild = BlackScholes(0.004, 0.08, RATE).scenarios(400, 18, seed=2)
+    with pytest.warns(AccuracyWarning, match="sampling cannot explain it. The volatility of"):
+        found = quick_study(scenarios=wild)
+    shown, own = map(float, re.findall(r"([\d.]+)%", found.reconciliation.causes[0]))
+    assert [shown, own] == pytest.approx([8 * 12**0.5, 5 * 12**0.5], rel=4 / np.sqrt(2 * 7200))
+    assert f"is {found.reconciliation.gap} above today's value" in findings(found)[2]
+
+
+def test_the_sentence_on_rates_is_for_a_parallel_move(study):
+    first = d1(POLICIES.account, term := POLICIES.months_left)
+    strikes = 1000 * np.exp(-RATE * term) * norm.sf(first - VOLATILITY * np.sqrt(term))
+    said = re.search(
+        r"levels unchanged, lowers it by ([\d.]+)\.", " ".join(study.summary().split())
+    )
+    error = 4e-4 * study.valuation.parallel_rho_stderr
+    assert float(said[1]) == pytest.approx(1e-4 * (strikes * term / 12).sum(), abs=error)
+
+
+def test_figures_are_rounded_to_their_errors():
+    assert Figure(1_444_312.7, 712_345.0).with_error() == "1,440,000 ± 710,000"
+    assert Figure(-40.0, 5000.0).with_error() == "0 ± 5,000"
+    assert mean_of([1e7 / 3] * 7).with_error() == "3,333,333 ± 0"
+
+
+def test_inputs_are_in_words():
+    class Own(BlackScholes):
+        pass
+
+    indices = {
+        "A": BlackScholes.annual(mean=0.06, volatility=0.2, rate=0.03),
+        "B": RegimeSwitching(),
+        "C": Heston(0.04, 1.5, 0.0225, 0.3, -0.5),
+        "D": BondFund(7),
+        "E": LevyMarket(Kou(0.15, 1, 0.3, 20, 10)),
+        "F": Own(),
+    }
+    correlation = np.eye(6)
+    correlation[2, 5] = correlation[5, 2] = 0.2
+    lines = inputs.of_market(Economy(indices, HullWhite({1: 0.03}, 0.05, 0.008), correlation))
+    riders = {"a": None, "b": GMWB(lapse=StaticLapse(0.01), mortality=[0.001] * 240)}
+    lapses = {"a": DynamicLapse.annual([0.02, 0.05]), "b": LapseTable([], [0.03])}
+    policies = POLICIES.assign(product=["a", "b"], age=60, sex=["M", "F"])
+    tables = dict.fromkeys("MF", MortalityTable.makeham())
+    lines |= inputs.of_book(Book(policies, tables, lapses, rider=riders))
+    lines["Linked"] = inputs._rules(IndexLinked(0.25))
+    assert "volatility of 20% and a real-world mean log return of 6% a year" in lines["Model of A"]
+    assert "20% today and 15% in the long run" in lines["Model of C"]
+    assert "80 basis points" in lines["Model of rates"]
+    assert lines["Correlations"] == "0.2 between C and the short rate"
+    assert "2% in year 1 and 5% from year 2" in lines["Lapse of a"]
+    assert "11.4% in every year" in lines["Rules of b"]
+    assert not re.search(
+        r"[=_<\[{]|\w\(|None\b.|True|False", " ".join(x + "\n" for x in lines.values())
+    )
 
 
 def test_a_checkpoint_resumes_the_network_and_both_audits(study, folder, tmp_path, monkeypatch):
@@ -156,13 +290,25 @@ def test_the_report_stands_alone_and_text_stays_text(study, tmp_path):
     sources = [found["src"].split(",") for _, found in page.tags if "src" in found]
     assert [kind for kind, _ in sources] == ["data:image/svg+xml;base64"] * 3
     assert all(b"<svg" in base64.b64decode(data) for _, data in sources)
-    assert ("meta", {"name": "format_version", "content": "1"}) in page.tags
-    assert {"Scenario 7", "CTE98 blended", "Run-off", "Inputs", tables.STATEMENT} <= {*page.texts}
+    assert ("meta", {"name": "format_version", "content": "2"}) in page.tags
+    assert {"Scenario 7", "CTE98 blended", "Run-off", "Inputs", STATEMENTS["total"]} <= {
+        *page.texts
+    }
     assert "not a statutory reserve" in " ".join(study.summary().split())
     assert "<script" not in study._repr_html_()
     assert json.loads(json.dumps(study.record()))["tails"][4]["estimate"] == cvar(
         study.hedged, 0.98
     )
+
+
+def test_todays_value_takes_its_curve_from_the_scenarios():
+    prices = SCENARIOS.prices[:100]
+    shown = Scenarios(prices, yields={k: np.full(prices.shape, 12 * RATE) for k in (0.25, 1, 2)})
+    economy = Economy({"index": PROBLEM.market}, HullWhite(0.06, 0.1, 1e-6))
+    found, expected = quick_study(replace(PROBLEM, market=economy), shown), PROBLEM.value(20_000, 2)
+    error = np.hypot(found.valuation.stderr, expected.stderr)
+    assert found.valuation.value == pytest.approx(expected.value, abs=4 * error)
+    assert "scenarios: 2.4% at 3 months" in inputs.of_study(found)["Today's zero rates"]
 
 
 def test_scenarios_from_another_curve_get_a_warning():

@@ -56,12 +56,12 @@ _PATHS = in_section(
     ("n_audit", float, "single_stage: inner paths for each audited scenario", 1000),
 )
 
-# %% ../../nbs/api/cli/annuity.ipynb #c47ae107
+# %% ../../nbs/api/cli/annuity.ipynb #cb7e6b6f
 ANNUITY_OPTIONS = (
     Option("contract", "contract", ("gmwb", "gmmb"), "a withdrawal or a maturity benefit", "gmwb"),
     *_TERMS,
     *MARKET_OPTIONS,
-    *hedge_options(None),
+    *hedge_options("total"),
     *in_section(
         "scenarios", ("scenarios", float, "the number of scenarios", "20000, or all of a file")
     ),
@@ -117,7 +117,7 @@ def _procedure(settings: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         del given[unused]
     return estimate, given
 
-# %% ../../nbs/api/cli/annuity.ipynb #6fc345a8
+# %% ../../nbs/api/cli/annuity.ipynb #2b8e4dc1
 def run_annuity(settings: Mapping[str, Any]) -> Report:
     "Estimate VaR and CVaR, and set the grid solver's answer beside them if it has one."
     from nested_risk.reports.tables import brief
@@ -135,7 +135,7 @@ def run_annuity(settings: Mapping[str, Any]) -> Report:
     flags = flags_of(ANNUITY_OPTIONS)
     result = replace(result, warnings=tuple(with_flags(text, flags) for text in result.warnings))
     lines += [brief(contract, "Contract: "), brief(problem.market, "Market: ")]
-    if pick(settings, *flags_of(hedge_options(None))):
+    if pick(settings, *flags_of(hedge_options("total"))):
         lines.append(f"Hedge: {problem.hedge}, loss={problem.loss!r}")
     lines += ["", result.summary()]
     table, record = result.to_frame(), result.record()

@@ -45,7 +45,7 @@ class _Command(NamedTuple):
     endings: Sequence[str] = ()  # Of its further files' names
     out: Path | None = None
 
-# %% ../../nbs/api/cli/commands.ipynb #9bd04ad9
+# %% ../../nbs/api/cli/commands.ipynb #be04ebbf
 _COMMANDS = {
     "book": _Command(
         "the tail of a hedged book of policies, with an HTML report",
@@ -63,7 +63,7 @@ _COMMANDS = {
         "book",
         "the report, its tables as CSV files and a JSON record",
         ("policies", "a CSV, Excel or Parquet file with one policy a row"),
-        lambda settings: with_market(with_example(settings)),
+        lambda settings: with_market({"loss": "worst", **with_example(settings)}),
         BOOK_FILES,
         Path("results"),
     ),

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['with_example', 'example_policies']
 
-# %% ../../nbs/api/cli/example.ipynb #2523461a
+# %% ../../nbs/api/cli/example.ipynb #3e13816c
 _HESTON = {"variance": 0.0225, "reversion": 1.5, "long_variance": 0.0225, "vol_of_variance": 0.3}
 _SETTINGS = {
     "mortality": "makeham",
@@ -26,6 +26,7 @@ _SETTINGS = {
     },
     "rates": {"curve": 0.04, "reversion": 0.05, "volatility": 0.008},
     "rho": True,
+    "loss": "reserve",
     "pilot_size": 600,
     "n_audit": 400,
     "n_value": 40_000,
@@ -39,7 +40,8 @@ def with_example(settings: Mapping[str, Any]) -> dict[str, Any]:
     if "policies" in settings:
         raise ValueError("--example has policies of its own. Leave out either it or the file.")
     source = {} if "scenario_file" in settings else {"generator": "academy"}
-    return {**_SETTINGS, **source, **settings}
+    bonds = {"bond": [1, 3, 6]} if settings.get("rho", True) else {}
+    return {**_SETTINGS, **source, **bonds, **settings}
 
 
 def example_policies() -> pd.DataFrame:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['losses', 'run_off', 'trace']
 
-# %% ../../nbs/api/reports/figures.ipynb #118e6229
+# %% ../../nbs/api/reports/figures.ipynb #c3f48e99
 def _unit(amounts: Any) -> tuple[float, str]:
     "What to divide `amounts` by, and the words for it."
     power = int(np.searchsorted([2e3, 2e6, 2e9], np.abs(np.asarray(amounts)).max()))
@@ -40,17 +40,17 @@ def losses(study: BookStudy, ax: Axes) -> Axes:
         ax.hist(values / size, edges, log=True, color=color, alpha=0.55, linewidth=0, label=label)
         for name, style in zip(map(cte_name, study.estimates), styles, strict=False):
             at = study.tails["estimate"][name, basis] / size
-            ax.axvline(at, color=color, linestyle=style, label=f"{name} {at:,.3g}")
+            ax.axvline(at, color=color, linestyle=style, label=f"{name} {basis}")
     ax.set(
-        title="The distribution of the loss",
-        xlabel=f"Present value of the loss, in {unit}",
+        title=f"The distribution of the {study.measure}",
+        xlabel=f"A scenario's {study.measure}, in {unit}",
         ylabel="Scenarios (log scale)",
         ylim=(0.7, ax.get_ylim()[1] * 3),
     )
     ax.legend(fontsize="small", ncols=2, loc="upper right", framealpha=1)
     return ax
 
-# %% ../../nbs/api/reports/figures.ipynb #b064a07b
+# %% ../../nbs/api/reports/figures.ipynb #81c491fe
 def _lines(ax: Axes, title: str, years: Any, lines: Mapping[str, pd.Series]) -> None:
     size, unit = _unit([*lines.values()])
     for label, values in lines.items():
@@ -71,7 +71,7 @@ def run_off(months: pd.DataFrame) -> Any:
     cash = months["cash"].groupby((months.index + 11) // 12).sum()
     size, unit = _unit(cash)
     right.bar(cash.index, cash / size)
-    right.set(title="Mean claims less fees", xlabel="Year", ylabel=f"{unit.capitalize()} a year")
+    right.set(title="Mean outgo, not hedged", xlabel="Year", ylabel=f"{unit.capitalize()} a year")
     right.locator_params(axis="x", integer=True)
     return axes
 
@@ -80,6 +80,12 @@ def trace(months: pd.DataFrame) -> Any:
     "The amounts in force along one scenario, and its outgo so far with and without the hedge."
     left, right = axes = panels(1, 2, size=(8.5, 3.3))
     _in_force(left, "In force along the scenario", months)
+    title = "Present value of the outgo so far"
     lines = {"Hedged": months["accumulated"], "Unhedged": months["unhedged"]}
-    _lines(right, "Present value of the outgo so far", months.index / 12, lines)
+    if "assets needed" in months:
+        title = "Assets needed today to last so far"
+        released = months["assets needed"] - months["accumulated"]
+        lines = {basis: outgo + released for basis, outgo in lines.items()}
+        lines["Cash surrender value"] = months["surrender value"]
+    _lines(right, title, months.index / 12, lines)
     return axes

@@ -20,7 +20,7 @@ from ..projection import Projection, Projector
 # %% auto #0
 __all__ = ['BookReader']
 
-# %% ../../../nbs/api/simulation/learning/books.ipynb #364b1bc9
+# %% ../../../nbs/api/simulation/learning/books.ipynb #b5788d46
 def _basis(book: TracedBook, spread: float) -> tuple[list[Any], dict[str, Array]]:
     "The terms of the polynomial, and the tables that they read."
     months = np.arange(book.periods + 1)
@@ -35,7 +35,7 @@ def _basis(book: TracedBook, spread: float) -> tuple[list[Any], dict[str, Array]
 class BookReader(Reader):
     "A book's inputs, as sums over each kind of policy."
 
-    def __init__(self, engine: Engine, book: TracedBook) -> None:
+    def __init__(self, engine: Engine, book: TracedBook, groups: Array | None = None) -> None:
         super().__init__(engine)
         basis, tables = _basis(book, max(self.spreads))
         duration = 10 * basis[2]
@@ -46,7 +46,8 @@ class BookReader(Reader):
             else:
                 money = book.lives * book.guarantee * duration
             amounts |= {f"{k} {j}": money * shape for j, shape in enumerate(basis)}
-        self.projector = Projector(book, engine.examination.dtype, amounts, book.kinds, tables)
+        groups = book.kinds if groups is None else groups
+        self.projector = Projector(book, engine.examination.dtype, amounts, groups, tables)
 
     def of_contract(self, projection: Projection) -> ContractInputs:
         sums = self.projector(projection.market)
