@@ -223,6 +223,44 @@ def test_the_sentence_on_rates_is_for_a_parallel_move(study):
     assert float(said[1]) == pytest.approx(1e-4 * (strikes * term / 12).sum(), abs=error)
 
 
+def numbers(text):
+    return [
+        float(x.replace(",", "")) for x in re.findall(r"(?<![\w.-])-?\d[\d,]*\.?\d*(?![\d%])", text)
+    ]
+
+
+@pytest.mark.slow
+def test_a_reserves_report_says_what_its_figures_are():
+    book = Book(POLICIES, surrender_charges=[0.05])
+    found = quick_study(replace(PROBLEM, contract=book, loss="reserve"), n_audit=50, tax_rate=0.3)
+    result, hedge, trust = findings(found)
+    reserve, low, high, excess, floor, capital = numbers(result)
+    blended = found.tails["estimate"].xs("blended", level="basis")
+    assert low < reserve < high and floor == 0.95 * 2000
+    assert reserve == pytest.approx(blended["CTE70"], abs=(high - low) / 40)
+    assert excess == pytest.approx(reserve - floor)
+    assert capital == pytest.approx(0.25 * 0.7 * (blended["CTE98"] - blended["CTE70"]), abs=0.1)
+    unhedged, hedged = numbers(hedge)[:2]
+    assert "lowers CTE70" in hedge
+    assert reserve == pytest.approx(0.8 * hedged + 0.2 * unhedged, abs=1)
+    assert "with 95% confidence" in trust
+    text = " ".join(Page(found.to_html()).texts)
+    left_out = ["standard projection", "asset portfolio", "index credits", "tax detail"]
+    for phrase in [result, hedge, trust, "section 3.H", "less tax at 30%", *left_out]:
+        assert phrase in text
+
+
+@pytest.mark.slow
+def test_a_reserve_on_its_floor_is_said_to_be_the_surrender_value():
+    book = Book(POLICIES.assign(base=1.0, fee=0.02, fee_income=0.02, months_left=18))
+    problem = replace(PROBLEM, contract=book, loss="reserve")
+    sizes = {"n_pilot": 4, "audit": 20, "n_audit": 4, "n_value": 100, "seed": 1}
+    found = study_book(problem, SCENARIOS[:100], metamodel=DeltaNet(epochs=2), **sizes)
+    assert "which is the cash surrender value of 2,000," in findings(found)[0]
+    assert "leaves CTE70 at 2,000" in findings(found)[1]
+    assert not re.search(r"\b(nan|inf)\b", " ".join(Page(found.to_html()).texts))
+
+
 def test_figures_are_rounded_to_their_errors():
     assert Figure(1_444_312.7, 712_345.0).with_error() == "1,440,000 ± 710,000"
     assert Figure(-40.0, 5000.0).with_error() == "0 ± 5,000"
@@ -308,7 +346,7 @@ def test_todays_value_takes_its_curve_from_the_scenarios():
     found, expected = quick_study(replace(PROBLEM, market=economy), shown), PROBLEM.value(20_000, 2)
     error = np.hypot(found.valuation.stderr, expected.stderr)
     assert found.valuation.value == pytest.approx(expected.value, abs=4 * error)
-    assert "scenarios: 2.4% at 3 months" in inputs.of_study(found)["Today's zero rates"]
+    assert "scenarios: 2.4% at every maturity" in inputs.of_study(found)["Today's zero rates"]
 
 
 def test_scenarios_from_another_curve_get_a_warning():

@@ -80,16 +80,15 @@ def _shared_out(hedge: Array, own_hedges: Array) -> Array:
     sizes = own_hedges.std(axis=0) + 1e-300
     return own_hedges + np.outer(hedge - own_hedges.sum(axis=1), sizes / sizes.sum())
 
-# %% ../../nbs/api/reports/attribution.ipynb #38d9b00d
+# %% ../../nbs/api/reports/attribution.ipynb #3a9a1d1e
 def _counted(ledger: Ledger, outgo: Array) -> Array:
     "The periods whose `outgo` is part of the loss: none, where a reserve is at its floor."
     if ledger.assets is None:
         return ledger.counted(outgo)
     needed = outgo + ledger.released(ledger.assets.in_force())
     counted = ledger.counted(needed)
-    return counted & (
-        (needed * counted).sum(axis=1, keepdims=True) >= ledger.assets.surrender_value
-    )
+    unfloored = (needed * counted).sum(axis=1, keepdims=True)
+    return counted & (unfloored >= ledger.assets.floor)
 
 
 def _along(engine: Engine, projector: Projector, scenarios: Scenarios, deltas: Array) -> Array:

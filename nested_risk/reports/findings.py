@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['STATEMENTS', 'cte', 'audited_error', 'interval', 'understatement', 'findings']
 
-# %% ../../nbs/api/reports/findings.ipynb #ec556343
+# %% ../../nbs/api/reports/findings.ipynb #016af7e0
 _NOT_A_RESERVE = (
-    "It is not a statutory reserve: it does not count the policies' accounts among the assets, and "
-    "has no floor at the cash surrender value. For the measure of today's VM-21, choose the loss "
-    '"reserve".'
+    "They are not a statutory reserve: the loss does not count the policies' accounts among the "
+    "assets, and has no floor at the cash surrender value. For the measure of today's VM-21, "
+    'choose the loss "reserve".'
 )
 STATEMENTS = {
     "total": 'These figures measure the loss "total": the present value of all the outgo in a '
@@ -38,7 +38,7 @@ STATEMENTS = {
     "detail, since C-3 capital takes one tax rate and no tax reserve.",
 }
 
-# %% ../../nbs/api/reports/findings.ipynb #0b198b6e
+# %% ../../nbs/api/reports/findings.ipynb #7b992742
 def cte(study: BookStudy, level: float, basis: str) -> Interval:
     "The CTE at `level`, on the `basis` unhedged, hedged or blended."
     return Interval(*study.tails.loc[cte_name(level), basis])
@@ -66,8 +66,8 @@ def _reserve(found: Reserve) -> str:
     if found.excess.estimate > 1e-9 * found.surrender_value:
         excess = f"{interval(found.excess)} above "
     return (
-        f"The stochastic reserve is {reserve} (95% interval {reserve.ends()}), which is {excess}the "
-        f"cash surrender value of {floor}, and C-3 capital adds {interval(found.capital)}."
+        f"The stochastic reserve is {reserve} (95% interval {reserve.ends()}), which is "
+        f"{excess}the cash surrender value of {floor}, and C-3 capital adds {interval(found.capital)}."
     )
 
 

@@ -191,7 +191,7 @@ def of_book(book: Book) -> dict[str, str]:
         lines["Projection"] = f"Stops after {book.periods} months, before the last policy ends"
     return lines
 
-# %% ../../nbs/api/reports/inputs.ipynb #104ed163
+# %% ../../nbs/api/reports/inputs.ipynb #575e20ba
 _USUAL = (0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30)  # The maturities shown of a curve that has many
 
 
@@ -236,6 +236,8 @@ def _index(model: object) -> str:
 def _curve(curve: float | Mapping[float, float]) -> str:
     if not isinstance(curve, Mapping):
         return f"{percent(curve)} at every maturity, compounded continuously"
+    if len({*map(percent, curve.values())}) == 1:
+        return _curve(next(iter(curve.values())))
     points = {years: rate for years, rate in curve.items() if len(curve) <= 12 or years in _USUAL}
     shown = listed(f"{percent(x)} at {_maturity(years)}" for years, x in (points or curve).items())
     return f"{shown}, compounded continuously"

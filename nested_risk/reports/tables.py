@@ -13,7 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.display import Summary
 from .attribution import Attribution, contribution_errors
-from .findings import STATEMENTS, audited_error, cte, findings, interval, understatement
+from nested_risk.reports.findings import (
+    STATEMENTS,
+    audited_error,
+    cte,
+    findings,
+    interval,
+    understatement,
+)
 from .inputs import index_name, percent
 from .reconciliation import Reconciliation
 from .reserve import Amount, Reserve
@@ -44,7 +51,7 @@ def _remarks(*notes: str) -> Summary:
 def _joined(*summaries: Summary) -> Summary:
     return _summary("\n\n".join(summaries), "".join(summary._html for summary in summaries))
 
-# %% ../../nbs/api/reports/tables.ipynb #452da920
+# %% ../../nbs/api/reports/tables.ipynb #e6d1bce6
 _LOSSES = {
     "total": "A scenario's loss is the present value of all its outgo.",
     "worst": "A scenario's loss is the greatest present value of its outgo up to any year end.",
@@ -68,12 +75,12 @@ def reserve(found: Reserve) -> Summary:
         row("Total asset requirement", found.total_asset_requirement),
     ]
     notes = [
-        "The stochastic reserve is the blended CTE70, and includes the policies' accounts. With the "
-        f"hedge, the cash surrender value is the reserve in {percent(found.share_on_floor)} of the "
-        "scenarios.",
+        "The stochastic reserve is the blended CTE70, and includes the policies' accounts. With "
+        f"the hedge, {percent(found.share_on_floor)} of the scenarios are at the floor of the cash "
+        "surrender value.",
         f"C-3 capital is {percent(found.capital_factor)} of the excess of the blended CTE98 over "
         f"the reserve, less tax at {percent(found.tax_rate)}. That is a simplified form of the "
-        "rule for risk-based capital. The total asset requirement is the reserve plus that capital.",
+        "rule for risk-based capital. The total asset requirement is the reserve plus capital.",
     ]
     return Summary.of("The reserve and capital", rows, notes)
 
@@ -145,7 +152,7 @@ def hedged_cost(found: Reconciliation) -> Summary:
         notes.append("The gap is within three standard errors, so sampling can explain it.")
     return _with_errors("The hedged cost and today's value", figures, notes)
 
-# %% ../../nbs/api/reports/tables.ipynb #136ca39f
+# %% ../../nbs/api/reports/tables.ipynb #56d4a493
 def audit(study: BookStudy) -> Summary:
     "The network's error at each level."
     rows = [["", "Error", "95% interval", "Squared error / variance"]]
@@ -155,9 +162,7 @@ def audit(study: BookStudy) -> Summary:
         ends = " to ".join(to_error(error + z * stderr, stderr) for z in (-1.96, 1.96))
         squared = Figure(found.true_error, found.true_error_stderr)
         share = "" if found.true_error is None else squared.with_error()
-        rows.append(
-            [f"{cte_name(level)} hedged", str(Figure(error, stderr)), ends, share]
-        )
+        rows.append([f"{cte_name(level)} hedged", str(Figure(error, stderr)), ends, share])
     note = (
         f"A network learned the hedge. For each level, {len(found.rows):,} scenarios were "
         f"simulated afresh on {found.n_inner:,} paths to measure its error, which is negative if "
@@ -179,8 +184,8 @@ def approximation(found: Reserve) -> Summary:
         estimate = Figure(bias.estimate, bias.stderr)
         rows.append([name, str(estimate), estimate.error(), str(understatement(bias))])
     note = (
-        "Section 3.H of VM-21 allows an approximation that does not materially understate the total "
-        "asset requirement, and is not biased downward. Here the approximation is the network that "
+        "Section 3.H of VM-21 allows an approximation that does not materially understate the "
+        "total asset requirement, and is not biased downward. Here that is the network, which "
         "stands in for nested simulation of the hedge. A bias is the amount with the network less "
         "that with nested simulation, on the same scenarios, and follows from the audit by way of "
         "the blend. The last column is a one-sided 95% bound. What is material is for the company "
