@@ -231,7 +231,7 @@ def numbers(text):
 
 @pytest.mark.slow
 def test_a_reserves_report_says_what_its_figures_are():
-    book = Book(POLICIES, surrender_charges=[0.05])
+    book = Book(POLICIES, lapse=StaticLapse(0.001), surrender_charges=[0.05])
     found = quick_study(replace(PROBLEM, contract=book, loss="reserve"), n_audit=50, tax_rate=0.3)
     result, hedge, trust = findings(found)
     reserve, low, high, excess, floor, capital = numbers(result)

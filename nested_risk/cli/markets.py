@@ -50,7 +50,7 @@ _INDEX_OPTIONS = in_section(
     ("period", float, "the length of a period, in years", "a month"),
 )
 
-# %% ../../nbs/api/cli/markets.ipynb #9c6eb959
+# %% ../../nbs/api/cli/markets.ipynb #92b49abb
 MARKET_OPTIONS = (
     *in_section(
         "market",
@@ -95,7 +95,7 @@ MARKET_OPTIONS = (
 )
 
 
-def hedge_options(loss: str | None) -> tuple[Option, ...]:
+def hedge_options(loss: str) -> tuple[Option, ...]:
     "The options of the hedge, for a command whose default is this `loss`."
     text = (
         "whether a scenario's loss is its whole outgo, the greatest so far at a year end, or the "
@@ -115,7 +115,7 @@ def hedge_options(loss: str | None) -> tuple[Option, ...]:
             ("every", float, "the number of periods between the hedge's trades", 1),
             ("cost", float, "the share of each trade's value that it costs, such as 0.001", 0),
         ),
-        Option("hedge", "loss", ("total", "worst", "reserve"), text, loss, "total"),
+        Option("hedge", "loss", ("total", "worst", "reserve"), text, usual=loss),
     )
 
 
