@@ -182,7 +182,7 @@ def _one_policy(terms: Mapping[str, float | None]) -> dict[str, Array]:
     checked = _checked_terms(_Arguments(row, prefix=""))
     return {name: values[0] for name, values in _crediting_terms(checked).items()}
 
-# %% ../../../nbs/api/simulation/contracts/index_linked.ipynb #117d26a3
+# %% ../../../nbs/api/simulation/contracts/index_linked.ipynb #b94ce0dd
 @dataclass(frozen=True)
 class IndexLinked(Rider):
     "The rules of index-linked annuities, for a `Book` whose columns hold their terms."
@@ -212,7 +212,11 @@ class IndexLinked(Rider):
             "option_budget": 0.0,
         }
 
-    def step(self, state: Mapping[str, Any], now: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+    def step(
+        self,
+        state: Mapping[str, Any],  # At the month's start, with the keys of `start()`
+        now: Mapping[str, Any],  # The policy's terms, and the month's market and decrements
+    ) -> tuple[dict[str, Any], Any]:
         "Advance one month."
         account = state["fund"]
         interest = account * np.expm1(now["rate"])
