@@ -26,6 +26,7 @@ website:
           - guides/hedging.ipynb
           - guides/book.ipynb
           - guides/index_linked.ipynb
+          - guides/greeks.ipynb
           - guides/scenario_file.ipynb
           - guides/own_simulator.ipynb
           - guides/pricing.ipynb

@@ -626,6 +626,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                          'nested_risk.cli.annuity.run_annuity': ( 'api/cli/annuity.html#run_annuity',
                                                                                   'nested_risk/cli/annuity.py')},
             'nested_risk.cli.book': { 'nested_risk.cli.book._files': ('api/cli/book.html#_files', 'nested_risk/cli/book.py'),
+                                      'nested_risk.cli.book._greek_files': ('api/cli/book.html#_greek_files', 'nested_risk/cli/book.py'),
                                       'nested_risk.cli.book._studied': ('api/cli/book.html#_studied', 'nested_risk/cli/book.py'),
                                       'nested_risk.cli.book.run_book': ('api/cli/book.html#run_book', 'nested_risk/cli/book.py')},
             'nested_risk.cli.commands': { 'nested_risk.cli.commands._Command': ( 'api/cli/commands.html#_command',

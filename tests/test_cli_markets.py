@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from closed_forms import black_put
 
 from nested_risk import estimators, msrm
 from nested_risk.cli import main
@@ -426,3 +427,14 @@ def test_help_has_examples_that_parse_and_the_librarys_defaults(command, capsys)
     stated = {o.name: o.usual for o in _COMMANDS[command].options if o.name in defaults}
     plain = {name: usual for name, usual in stated.items() if not isinstance(usual, str | None)}
     assert len(plain) >= 4 and plain == {name: defaults[name] for name in plain}
+
+
+@pytest.mark.slow
+def test_a_books_greeks_are_written_by_policy(run):
+    line = "book plain.csv --constants maturity_benefit=true --market black_scholes --seed 1"
+    assert "--greeks policy" in run(f"{line} --n-greeks 100", status=2).err
+    run(f"{line} --scenarios 200 --levels 0.7 --n-value 400 --greeks policy")
+    (row,) = pd.read_csv("results/book_greeks.csv").itertuples()
+    put = sum(black_put(90, 100 * np.exp(-0.012), 6 * 0.0457627**2))
+    assert row.value == pytest.approx(put, abs=4 * row.stderr)
+    assert row.vega > 0

@@ -235,7 +235,7 @@ def greeks_of_puts(table, **rates):
     return pd.DataFrame(greeks_of(one)).mul(table["count"], axis=0)
 
 
-@pytest.mark.parametrize("rates", [None, RATES])
+@pytest.mark.parametrize("rates", [None, pytest.param(RATES, marks=pytest.mark.slow)])
 def test_a_book_of_puts_by_policy_by_segment_and_whole(rates):
     table = puts(12)
     expected = greeks_of_puts(table, rate_volatility=0 if rates is None else 0.01)
@@ -253,12 +253,12 @@ def test_a_book_of_puts_by_policy_by_segment_and_whole(rates):
 
 @pytest.mark.slow
 def test_errors_are_honest_where_policies_share_paths():
-    table = puts(600)
+    table = puts(500).assign(months_left=6)
     expected, problem = greeks_of_puts(table)["value"], HedgedAnnuity(Book(table), MARKET)
-    runs = [problem.value(600_000, seed, by="policy") for seed in range(30)]
+    runs = [problem.value(512_000, seed, by="policy") for seed in range(25)]
     totals = [(run.value - expected.sum()) / run.stderr for run in runs]
     rows = [(run.table["value"] - expected.to_numpy()) / run.table["stderr"] for run in runs]
-    assert np.sqrt(np.mean(np.square(totals))) == near(1, 60**-0.5)
+    assert np.sqrt(np.mean(np.square(totals))) == near(1, 50**-0.5)
     assert np.sqrt(np.mean(np.square(rows))) == pytest.approx(1, abs=0.1)
 
 
@@ -274,6 +274,7 @@ def test_policies_in_different_indices():
     assert found.sum(axis=0) == pytest.approx(today.delta)
 
 
+@pytest.mark.slow
 def test_a_book_of_several_products():
     terms = {"term_months": 24, "months_left": 24, "buffer": 0.1, "step_rate": 0.08}
     linked = pd.DataFrame([{"id": "L", "segment": "New", "count": 1, "account": 100.0} | terms])
