@@ -82,3 +82,11 @@ def test_the_true_error_of_a_perfect_metamodel_is_unbiased():
         parts = predictions[rows, None] + 0.3 * rng.standard_normal((30, 2))
         errors.append(findings(predictions, rows, weights, parts, [5, 5], 0.7).audit.true_error)
     assert abs(np.mean(errors)) < 3 * np.std(errors) / np.sqrt(60)
+
+
+def test_the_margin_ignores_mistakes_below_the_floor():
+    scenarios = np.random.default_rng(1).standard_normal(1000)
+    model = Fixed(lambda x: np.where(x > 1, x, 0.8 * np.sin(40 * x)))
+    settings = {"n_pilot": 4, "n_inner": 100, "margin": "auto", "level": 0.7, "seed": 1}
+    assert two_stage(Noisy(), scenarios, model, **settings).margin > 0.1
+    assert two_stage(Floored(2.5), scenarios, model, **settings).margin < 0.01

@@ -114,6 +114,13 @@ def test_a_mixed_book_holds_index_linked_accounts_in_the_general_account():
         assert read == pytest.approx(reserves[row], rel=1e-5)
 
 
+@pytest.mark.parametrize("rider", [None, IndexLinked()])
+def test_surrender_charges_lower_the_floor_although_nobody_lapses(rider):
+    policies = pd.DataFrame({"account": [100.0], "months_left": [24]})
+    book = Book(policies, rider=rider, surrender_charges=[0.06])
+    assert HedgedAnnuity(book, MARKET, loss="reserve").floor == pytest.approx(94)
+
+
 def test_the_grid_gives_the_reserve():
     problem = HedgedAnnuity(GMWB(periods=30), MARKET, hedge=Hedge(every=3), loss="reserve")
     scenarios = problem.scenarios(20, seed=3)

@@ -52,7 +52,7 @@ class Scouts(NamedTuple):
         losses = runner.simulate("sightings", "Scouting", ranking[ranks], [n_inner]).ravel()
         return cls(ranks, losses, left / max(count, 1))
 
-# %% ../../nbs/api/estimators/margin.ipynb #80f3fde6
+# %% ../../nbs/api/estimators/margin.ipynb #886ff23d
 def edge_of(done: int) -> slice:
     "The last of `done` simulated scenarios, whose residuals speak for those left out."
     return slice(max(done - max(done // 4, 200), 0), done)
@@ -64,10 +64,11 @@ def missed_cvar(
     pilot: Array | None,  # The pilot's losses in the same order, if there was a pilot
     level: float,
     scouts: Scouts | None = None,
+    floor: float = -math.inf,  # Still to be applied to the losses
 ) -> float:
     "Roughly how much the scenarios not yet simulated would add to the CVaR."
     done, size = len(simulated), len(predicted)
-    threshold = value_at_risk(padded(simulated, size), level)
+    threshold = max(value_at_risk(padded(simulated, size), level), floor)
     edge, left = edge_of(done), predicted[done:]
     missed = _excess_sums(left, simulated[edge] - predicted[edge], threshold).mean()
     if pilot is not None:
@@ -80,19 +81,20 @@ def missed_cvar(
         missed = max(missed, seen.sum())
     return float(missed / ((1 - level) * size))
 
-# %% ../../nbs/api/estimators/margin.ipynb #2f250dac
+# %% ../../nbs/api/estimators/margin.ipynb #b3cac84b
 def next_batch(
     simulated: Array,
     predicted: Array,
     pilot: Array | None,
     level: float,
     scouts: Scouts | None = None,
+    floor: float = -math.inf,  # Still to be applied to the losses
 ) -> int:
     "How many more scenarios the automatic margin wants; 0 when it is done."
     done, size = len(simulated), len(predicted)
     if (
-        missed_cvar(simulated, predicted, pilot, level, scouts)
-        <= _cvar_stderr(padded(simulated, size), level) / 10
+        missed_cvar(simulated, predicted, pilot, level, scouts, floor)
+        <= _cvar_stderr(np.maximum(padded(simulated, size), floor), level) / 10
     ):
         return 0
     return min(max(done // 10, 32), size - done)
@@ -104,10 +106,11 @@ def edge_warning(
     pilot: Array | None,
     level: float,
     scouts: Scouts | None = None,
+    floor: float = -math.inf,  # Still to be applied to the losses
 ) -> str | None:
     "What to tell the user if a fixed margin was too small."
-    losses = padded(simulated, len(predicted))
-    missed = missed_cvar(simulated, predicted, pilot, level, scouts)
+    losses = np.maximum(padded(simulated, len(predicted)), floor)
+    missed = missed_cvar(simulated, predicted, pilot, level, scouts, floor)
     if missed <= _cvar_stderr(losses, level) / 3:
         return None
     edge = simulated[-max(len(simulated) // 10, 1) :]

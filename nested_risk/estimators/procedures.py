@@ -205,9 +205,14 @@ def standard(
         parts = runner.simulate("standard", "Inner simulation", rows, counts)
     return _finish(runner, inputs, started, rows, parts, counts, floor=floor)
 
-# %% ../../nbs/api/estimators/procedures.ipynb #307b2c63
+# %% ../../nbs/api/estimators/procedures.ipynb #49216069
 def _stage_two(
-    runner: Runner, pilot: Pilot, counts: list[int], margin: float | None, level: float
+    runner: Runner,
+    pilot: Pilot,
+    counts: list[int],
+    margin: float | None,
+    level: float,
+    floor: float,
 ) -> tuple[Array, Array, list[str]]:
     "The scenarios simulated, their losses, and any warning. No `margin` means the automatic one."
     ranking, size = np.argsort(-pilot.predictions, kind="stable"), len(pilot.predictions)
@@ -224,14 +229,14 @@ def _stage_two(
         losses = pooled(parts, counts)
         if scouting and not done:
             scouts = Scouts.sent(runner, ranking, losses, sum(counts), level)
-        batch = next_batch(losses, *guides, scouts) if margin is None else 0
-    warning = None if margin is None else edge_warning(losses, *guides, scouts)
+        batch = next_batch(losses, *guides, scouts, floor) if margin is None else 0
+    warning = None if margin is None else edge_warning(losses, *guides, scouts, floor)
     rows, warnings = ranking[: len(parts)], [warning] if warning else []
     if is_noisy(runner.problem):
         warnings += noise_warnings(parts, counts, pilot.predictions[rows])
     return rows, parts, warnings
 
-# %% ../../nbs/api/estimators/procedures.ipynb #c0f34749
+# %% ../../nbs/api/estimators/procedures.ipynb #73b9b58a
 def two_stage(
     problem: Problem | DeltaProblem,  # Such as `HedgedAnnuity()`
     scenarios: Any,  # The outer scenarios, one a row
@@ -276,7 +281,7 @@ def two_stage(
     ) as (runner, inputs):
         pilot = first_stage.run(runner, n_pilot, sized.get("pilot_size"))
         rows, parts, warnings = _stage_two(
-            runner, pilot, counts, None if automatic else share, level
+            runner, pilot, counts, None if automatic else share, level, floor
         )
     used = (len(rows) - tail_size(size, level)) / size
     return _finish(runner, inputs, started, rows, parts, counts, pilot, used, warnings, floor)
