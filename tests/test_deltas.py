@@ -31,7 +31,7 @@ from nested_risk.simulation import (
 )
 from nested_risk.simulation.markets.drivers import Driver
 
-MARKET, RATES = BlackScholes(), HullWhite({1: 0.02, 10: 0.04}, 0.1, 0.01)
+MARKET, RATES = BlackScholes(), HullWhite({1: 0.02, 10: 0.04, 30: 0.04}, 0.1, 0.01)
 
 
 def takes_differences(problem):

@@ -25,7 +25,10 @@ from nested_risk.simulation import (
     RegimeSwitching,
 )
 
-RATES, HESTON = HullWhite({1: 0.02, 10: 0.04}, 0.1, 0.015), Heston(0.04, 1.5, 0.04, 0.5, -0.7)
+RATES, HESTON = (
+    HullWhite({1: 0.02, 10: 0.04, 30: 0.04}, 0.1, 0.015),
+    Heston(0.04, 1.5, 0.04, 0.5, -0.7),
+)
 GAUSSIAN = Economy({"US": BlackScholes(0.005, 0.05)}, RATES, [[1, -0.3], [-0.3, 1]])
 MIXED = Economy(
     {"US": HESTON, "SMALL": RegimeSwitching(), "BOND": BondFund(5)},

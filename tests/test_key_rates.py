@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from closed_forms import black_put, forward_variance
+from riders import Annuity
 from scipy import stats
 
+from nested_risk.metamodels import DeltaNet
 from nested_risk.simulation import (
     GMMB,
     GMWB,
@@ -78,6 +80,26 @@ def test_five_bonds_hedge_an_annuity_certain_on_the_academys_curves():
     losses = HedgedAnnuity(AnnuityCertain(), economy, hedge=FIVE).losses(scenarios, 64, seed=2)
     assert losses.mean() == pytest.approx(value, rel=0.01)
     assert losses.std() < 0.0045 * value
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "contract",
+    [
+        GMWB(48, withdrawal=0.02),
+        Annuity(48),
+        Book(synthetic_policies(20, 1).assign(months_left=48)),
+    ],
+    ids=["built in", "own", "book"],
+)
+def test_key_rates_are_learned_also_where_their_tents_miss_the_last_date(contract):
+    problem = HedgedAnnuity(contract, ECONOMY, hedge=Hedge(bond=(1, 2, 5)))
+    scenarios = AcademyGenerator().scenarios(310, 48, seed=1, indices="US")
+    pilot, new = scenarios[10:], scenarios[:10]
+    network = DeltaNet(epochs=10, seed=1).fit_deltas(problem, pilot, problem.deltas(pilot, 32, 2))
+    simulated = problem.deltas(new, 2000, seed=3)
+    squares = np.mean((network.predict_deltas(problem, new) - simulated) ** 2, axis=(0, 1))
+    assert np.all(squares < 0.05 * np.mean(simulated**2, axis=(0, 1)))
 
 
 def test_bonds_that_are_held_age_along_the_curve():

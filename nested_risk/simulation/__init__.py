@@ -17,6 +17,7 @@ from .contracts import (
 )
 from .grid import GridSolution
 from .hedge import Hedge
+from .market_states import with_curve_of
 
 from .markets import (
     AcademyGenerator,
@@ -61,4 +62,5 @@ __all__ = [
     "checked_policies",
     "synthetic_policies",
     "us_monthly_returns",
+    "with_curve_of",
 ]
