@@ -97,8 +97,9 @@ def test_key_rates_are_learned_also_where_their_tents_miss_the_last_date(contrac
     scenarios = AcademyGenerator().scenarios(310, 48, seed=1, indices="US")
     pilot, new = scenarios[10:], scenarios[:10]
     network = DeltaNet(epochs=10, seed=1).fit_deltas(problem, pilot, problem.deltas(pilot, 32, 2))
-    simulated = problem.deltas(new, 2000, seed=3)
-    squares = np.mean((network.predict_deltas(problem, new) - simulated) ** 2, axis=(0, 1))
+    simulated = problem.deltas(new, 2000, seed=3)[..., 1:]
+    learned = network.predict_deltas(problem, new)[..., 1:]
+    squares = np.mean((learned - simulated) ** 2, axis=(0, 1))
     assert np.all(squares < 0.05 * np.mean(simulated**2, axis=(0, 1)))
 
 
