@@ -226,3 +226,9 @@ def test_expenses_are_on_those_in_force_and_the_account_at_the_months_start():
     )
     expected = 0.99 ** np.arange(24) * np.repeat([5 + 1, 5.25 + 1.08], 12)
     assert with_costs - without == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_guarantee_that_it_does_not_have_is_warned_of():
+    table = pd.DataFrame({"account": [100], "months_left": 12, "buffer": 0.1, "death_benefit": 110})
+    with pytest.warns(UserWarning, match="'death_benefit', which IndexLinked leaves out"):
+        HedgedAnnuity(Book(table, rider=IndexLinked()))
