@@ -17,6 +17,7 @@ from nested_risk.levy import Kou
 from nested_risk.metamodels import QPR, DeltaNet
 from nested_risk.reports import attribution, inputs, study_book
 from nested_risk.reports.findings import STATEMENTS, findings
+from nested_risk.reports.reconciliation import _causes
 from nested_risk.reports.rounding import Figure, mean_of
 from nested_risk.reports.tails import contributions
 from nested_risk.risk import cvar, cvar_interval
@@ -206,11 +207,19 @@ def test_the_mean_hedged_total_is_todays_value_plus_costs():
 
 def test_a_gap_that_sampling_cannot_explain_is_warned_of_and_explained():
     wild = BlackScholes(0.004, 0.08, RATE).scenarios(400, 18, seed=2)
-    with pytest.warns(AccuracyWarning, match="sampling cannot explain it. The volatility of"):
+    with pytest.warns(AccuracyWarning, match="sampling cannot explain it.*The volatility of"):
         found = quick_study(scenarios=wild)
     shown, own = map(float, re.findall(r"([\d.]+)%", found.reconciliation.causes[0]))
     assert [shown, own] == pytest.approx([8 * 12**0.5, 5 * 12**0.5], rel=4 / np.sqrt(2 * 7200))
     assert f"is {found.reconciliation.gap} above today's value" in findings(found)[2]
+
+
+def test_a_correlation_that_the_model_lacks_is_a_possible_cause():
+    indices = dict.fromkeys("AB", PROBLEM.market)
+    problem = HedgedAnnuity(Book(POLICIES.assign(weight_A=0.5, weight_B=0.5)), Economy(indices))
+    joined = Economy(indices, correlation=[[1, 0.6], [0.6, 1]]).scenarios(500, 18, seed=2)
+    first, _ = _causes(problem, joined, seed=1)
+    assert first == "The correlation of A with B is 0.6 in the scenarios, and 0.0 in the model."
 
 
 def test_the_sentence_on_rates_is_for_a_parallel_move(study):

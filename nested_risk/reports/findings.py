@@ -39,7 +39,7 @@ STATEMENTS = {
     "detail, since C-3 capital takes one tax rate and no tax reserve.",
 }
 
-# %% ../../nbs/api/reports/findings.ipynb #d9b28575
+# %% ../../nbs/api/reports/findings.ipynb #46c4e6cf
 def cte(study: BookStudy, level: float, basis: str) -> Interval:
     "The CTE at `level`, on the `basis` unhedged, hedged or blended."
     return Interval(*study.tails.loc[cte_name(level), basis])
@@ -120,12 +120,17 @@ def _audit_clause(study: BookStudy) -> str:
 
 
 def _gap_clause(found: Reconciliation) -> str:
-    total = "the mean hedged total" + (", less trading costs," if found.costs.value else "")
+    total = "the mean present value of all the hedged outgo"
+    if found.costs.value:
+        total += ", less trading costs,"
     if not found.causes:
         return f"{total} agrees with today's value of {found.value}, within sampling error"
     size = Figure(abs(found.gap.value), found.gap.stderr)
     side = "above" if found.gap.value > 0 else "below"
-    return f"{total} is {size} {side} today's value of {found.value}, which sampling cannot explain"
+    return (
+        f"{total} is {size} {side} today's value of {found.value}, a gap that sampling cannot "
+        "explain"
+    )
 
 
 def findings(study: BookStudy) -> list[str]:

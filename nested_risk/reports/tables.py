@@ -152,7 +152,7 @@ def hedged_cost(found: Reconciliation) -> Summary:
         notes.append("The gap is within three standard errors, so sampling can explain it.")
     return _with_errors("The hedged cost and today's value", figures, notes)
 
-# %% ../../nbs/api/reports/tables.ipynb #56d4a493
+# %% ../../nbs/api/reports/tables.ipynb #876d77e9
 def audit(study: BookStudy) -> Summary:
     "The network's error at each level."
     rows = [["", "Error", "95% interval", "Squared error / variance"]]
@@ -185,11 +185,11 @@ def approximation(found: Reserve) -> Summary:
         rows.append([name, str(estimate), estimate.error(), str(understatement(bias))])
     note = (
         "Section 3.H of VM-21 allows an approximation that does not materially understate the "
-        "total asset requirement, and is not biased downward. Here that is the network, which "
-        "stands in for nested simulation of the hedge. A bias is the amount with the network less "
-        "that with nested simulation, on the same scenarios, and follows from the audit by way of "
-        "the blend. The last column is a one-sided 95% bound. What is material is for the company "
-        "to say."
+        "total asset requirement, and is not biased downward. The approximation here is the "
+        "network, which stands in for nested simulation of the hedge. A bias is the amount with "
+        "the network less that with nested simulation, on the same scenarios. It comes from the "
+        "audit's errors, reduced by the blend, since the unhedged CTEs need no network. The last "
+        "column is a one-sided 95% bound. What is material is for the company to say."
     )
     return Summary.of("Evidence toward section 3.H", rows, [note])
 
