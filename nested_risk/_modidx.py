@@ -1067,6 +1067,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                   'nested_risk/estimators/protocols.py'),
                                                   'nested_risk.estimators.protocols.Corrected.correction_since': ( 'api/estimators/protocols.html#corrected.correction_since',
                                                                                                                    'nested_risk/estimators/protocols.py'),
+                                                  'nested_risk.estimators.protocols.Corrected.inputs_corrected_since': ( 'api/estimators/protocols.html#corrected.inputs_corrected_since',
+                                                                                                                         'nested_risk/estimators/protocols.py'),
                                                   'nested_risk.estimators.protocols.DeltaLearner': ( 'api/estimators/protocols.html#deltalearner',
                                                                                                      'nested_risk/estimators/protocols.py'),
                                                   'nested_risk.estimators.protocols.DeltaLearner.fit_deltas': ( 'api/estimators/protocols.html#deltalearner.fit_deltas',

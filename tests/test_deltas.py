@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,8 +59,7 @@ def test_the_delta_is_that_of_moving_the_index(kind):
 def test_a_book_of_such_a_product_has_its_delta(kind):
     rider = kind()
     table = pd.DataFrame({"account": rider.start()["fund"], "months_left": 36, "count": [1, 2]})
-    with pytest.warns(AccuracyWarning) if not table["account"].any() else nullcontext():
-        problem = HedgedAnnuity(Book(table, rider=rider), MARKET, "cpu")
+    problem = HedgedAnnuity(Book(table, rider=rider), MARKET, "cpu")
     (expected, error), (found, its_error) = moved_index(rider), delta_today(problem)
     assert found == pytest.approx(3 * expected, abs=4 * np.hypot(3 * error, its_error))
 

@@ -3,12 +3,14 @@
 import inspect
 import sys
 
+import pandas as pd
 import pytest
+from riders import Ratchet
 
 from nested_risk._core import checks
 from nested_risk.estimators import protocols, single_stage, standard, two_stage
 from nested_risk.metamodels import QPR, DeltaNet
-from nested_risk.simulation import GMWB, HedgedAnnuity
+from nested_risk.simulation import GMWB, Book, HedgedAnnuity
 
 ASKERS = ("nested_risk.estimators", "nested_risk.metamodels", "nested_risk._core.checks")
 
@@ -56,5 +58,11 @@ def test_the_procedures_ask_for_exactly_what_the_protocols_list(tmp_path, monkey
             single_stage(problem, scenarios, model, 4, pilot_size=40, audit=20, n_audit=4)
             single_stage(problem, scenarios, model, n_pilot=0)
 
+    table = pd.DataFrame({"account": 1000.0, "base": [900.0, 1100], "months_left": 6})
+    book = Book(table, rider=Ratchet(6, every=12))
+    by_policy = watched(HedgedAnnuity, ASKERS, asked)(book, device="cpu", loss="reserve")
+    single_stage(by_policy, scenarios, network, 4)
+
     asked = {name for name in asked if not name.startswith("__")}
-    assert asked == listed() - {"describe", "block"}  # Asked by descriptions, and of a follower
+    of_other_objects = {"block", "layout", "labelled", "summed"}  # A follower's and a reader's
+    assert asked == listed() - of_other_objects - {"describe"}  # Which descriptions ask for

@@ -67,7 +67,7 @@ class DeltaLearner(Protocol):
     def predict_losses(self, problem: Any, scenarios: Any, /) -> ArrayLike:
         "One loss a scenario."
 
-# %% ../../nbs/api/estimators/protocols.ipynb #d253fe80
+# %% ../../nbs/api/estimators/protocols.ipynb #026d2937
 class Preparing(Protocol):
     "A problem that checks its scenarios."
 
@@ -97,6 +97,12 @@ class Corrected(Protocol):
 
         The answer is a phrase such as "its delta has been corrected". A checkpoint with work from
         that release is then computed again, and a metamodel that it trained earns a warning.
+        """
+
+    def inputs_corrected_since(self, release: str, scenarios: Any, /) -> Sequence[str]:
+        """The inputs, such as "scenarios.yields", to which the same program gave other values then.
+
+        A checkpoint from that release is not taken for another run's because these differ.
         """
 
 
