@@ -4685,6 +4685,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                           'nested_risk/simulation/markets/rates.py'),
                                                       'nested_risk.simulation.markets.rates.HullWhite.__post_init__': ( 'api/simulation/markets/rates.html#hullwhite.__post_init__',
                                                                                                                         'nested_risk/simulation/markets/rates.py'),
+                                                      'nested_risk.simulation.markets.rates.HullWhite.__repr__': ( 'api/simulation/markets/rates.html#hullwhite.__repr__',
+                                                                                                                   'nested_risk/simulation/markets/rates.py'),
                                                       'nested_risk.simulation.markets.rates.HullWhite._integrals': ( 'api/simulation/markets/rates.html#hullwhite._integrals',
                                                                                                                      'nested_risk/simulation/markets/rates.py'),
                                                       'nested_risk.simulation.markets.rates.HullWhite._loading': ( 'api/simulation/markets/rates.html#hullwhite._loading',

@@ -169,3 +169,14 @@ def test_a_released_run_on_par_yields_is_computed_again(tmp_path):
         new = run(scenarios)
     assert (tmp_path / "superseded-0.2.0").is_dir() and (new.losses != old.losses).all()
     assert np.array_equal(run(scenarios).losses, new.losses)
+
+
+def test_a_payment_in_thirty_years_is_valued_on_the_stripped_curve():
+    """Against a bootstrap by linear algebra."""
+    generator, dates = AcademyGenerator(), np.arange(1, 61) / 2
+    coupons = CubicSpline(MATURITIES, generator.curve, bc_type="natural")(dates) / 2
+    payments = np.tril(np.outer(coupons, np.ones(60))) + np.eye(60)
+    price = np.linalg.solve(payments, np.ones(60))[-1]
+    economy = with_curve_of(ECONOMY, generator.scenarios(1, 1, seed=1, indices="US"))
+    assert economy.rates.bond_price(30) == pytest.approx(price, rel=1e-4)
+    assert (1 + coupons[-1]) ** -60 > 1.08 * price  # Par yields taken as zero rates

@@ -62,7 +62,8 @@ def _as_curve(curve: object) -> float | dict[float, float]:
         raise ValueError("curve is empty. Give one zero rate, or {maturity in years: zero rate}.")
     return dict(sorted(points.items()))
 
-# %% ../../../nbs/api/simulation/markets/rates.ipynb #0adcf284
+# %% ../../../nbs/api/simulation/markets/rates.ipynb #87c44f9c
+_MOST_SHOWN = 30  # Points of a curve, when a model is printed
 _QUADRATURE = np.polynomial.legendre.leggauss(8)
 
 
@@ -88,6 +89,14 @@ class HullWhite:
         check_field(self, "reversion", at_least=0, at_most=20, hint="Give it a year, such as 0.1.")
         hint = "It is in points of the rate a year: 1% is 0.01."
         check_field(self, "volatility", at_least=0, at_most=0.25, hint=hint)
+
+    def __repr__(self) -> str:
+        curve = repr(self.curve)
+        if isinstance(self.curve, Mapping) and len(self.curve) > _MOST_SHOWN:
+            first, *_, last = (f"{years!r}: {rate!r}" for years, rate in self.curve.items())
+            curve = f"{{{first}, ... ({len(self.curve)} in all), {last}}}"
+        rest = f"reversion={self.reversion!r}, volatility={self.volatility!r}"
+        return f"{type(self).__name__}(curve={curve}, {rest})"
 
     def bond_price(
         self,
