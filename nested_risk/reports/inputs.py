@@ -191,7 +191,7 @@ def of_book(book: Book) -> dict[str, str]:
         lines["Projection"] = f"Stops after {book.periods} months, before the last policy ends"
     return lines
 
-# %% ../../nbs/api/reports/inputs.ipynb #575e20ba
+# %% ../../nbs/api/reports/inputs.ipynb #9f43f110
 _USUAL = (0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30)  # The maturities shown of a curve that has many
 
 
@@ -273,7 +273,7 @@ def _correlations(economy: Economy) -> dict[str, str]:
         for i, j in combinations(range(len(names)), 2)
         if matrix[i, j]
     ]
-    return {"Correlations": "; ".join(pairs) or "The random shocks are independent"}
+    return {"Correlations": "; ".join(pairs) or "None beyond those within each model above"}
 
 
 def of_market(market: Any) -> dict[str, str]:
