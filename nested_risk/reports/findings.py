@@ -39,7 +39,7 @@ STATEMENTS = {
     "detail, since C-3 capital takes one tax rate and no tax reserve.",
 }
 
-# %% ../../nbs/api/reports/findings.ipynb #46c4e6cf
+# %% ../../nbs/api/reports/findings.ipynb #26dec8be
 def cte(study: BookStudy, level: float, basis: str) -> Interval:
     "The CTE at `level`, on the `basis` unhedged, hedged or blended."
     return Interval(*study.tails.loc[cte_name(level), basis])
@@ -109,7 +109,8 @@ def _audit_clause(study: BookStudy) -> str:
         most = understatement(study.reserve.reserve_bias)
         claim = f"understates the reserve by at most {most}"
         if not most.value:
-            claim = "does not understate the reserve"
+            bias = Figure(study.reserve.reserve_bias.estimate, most.stderr)
+            claim = f"does not understate the reserve, but adds about {bias} to it"
         return f"An audit finds, with 95% confidence, that the learned hedge {claim}"
     level = min(study.estimates)
     error = audited_error(study, level)

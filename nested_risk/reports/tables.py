@@ -152,7 +152,7 @@ def hedged_cost(found: Reconciliation) -> Summary:
         notes.append("The gap is within three standard errors, so sampling can explain it.")
     return _with_errors("The hedged cost and today's value", figures, notes)
 
-# %% ../../nbs/api/reports/tables.ipynb #876d77e9
+# %% ../../nbs/api/reports/tables.ipynb #6e74ce2d
 def audit(study: BookStudy) -> Summary:
     "The network's error at each level."
     rows = [["", "Error", "95% interval", "Squared error / variance"]]
@@ -168,7 +168,7 @@ def audit(study: BookStudy) -> Summary:
         f"simulated afresh on {found.n_inner:,} paths to measure its error, which is negative if "
         "it understates the CTE. The hedged and blended intervals include that error. The last "
         f"column is the mean squared error of a scenario's {study.measure} over the variance "
-        "between scenarios, with its standard error; an estimate below zero is shown as zero."
+        "between scenarios, with its standard error; noise can take the estimate below zero."
     )
     return Summary.of("The audit", rows, [note])
 
