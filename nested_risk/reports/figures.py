@@ -50,7 +50,7 @@ def losses(study: BookStudy, ax: Axes) -> Axes:
     ax.legend(fontsize="small", ncols=2, loc="upper right", framealpha=1)
     return ax
 
-# %% ../../nbs/api/reports/figures.ipynb #81c491fe
+# %% ../../nbs/api/reports/figures.ipynb #25b60599
 def _lines(ax: Axes, title: str, years: Any, lines: Mapping[str, pd.Series]) -> None:
     size, unit = _unit([*lines.values()])
     for label, values in lines.items():
@@ -83,7 +83,7 @@ def trace(months: pd.DataFrame) -> Any:
     title = "Present value of the outgo so far"
     lines = {"Hedged": months["accumulated"], "Unhedged": months["unhedged"]}
     if "assets needed" in months:
-        title = "Assets needed today to last so far"
+        title = "Assets needed today to cover each date"
         released = months["assets needed"] - months["accumulated"]
         lines = {basis: outgo + released for basis, outgo in lines.items()}
         lines["Cash surrender value"] = months["surrender value"]

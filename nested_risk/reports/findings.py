@@ -39,7 +39,7 @@ STATEMENTS = {
     "detail, since C-3 capital takes one tax rate and no tax reserve.",
 }
 
-# %% ../../nbs/api/reports/findings.ipynb #26dec8be
+# %% ../../nbs/api/reports/findings.ipynb #45963bd5
 def cte(study: BookStudy, level: float, basis: str) -> Interval:
     "The CTE at `level`, on the `basis` unhedged, hedged or blended."
     return Interval(*study.tails.loc[cte_name(level), basis])
@@ -101,17 +101,28 @@ def _effect_of_hedge(study: BookStudy) -> str:
         _move(cte_name(level), cte(study, level, "unhedged"), cte(study, level, "hedged"))
         for level in sorted(levels)
     ]
-    return f"Before any blending, the hedge {listed(moves)}."
+    return (
+        f"The hedge {listed(moves)}; a blended figure adds back {percent(study.error_factor)} of "
+        "any fall, for the hedge's imperfections."
+    )
+
+
+def _claim(name: str, bias: NetworkBias) -> str:
+    if (most := understatement(bias)).value:
+        return f"understates {name} by at most {most}"
+    return f"overstates {name} (by about {Figure(bias.estimate, bias.stderr)})"
 
 
 def _audit_clause(study: BookStudy) -> str:
     if study.reserve is not None:
-        most = understatement(study.reserve.reserve_bias)
-        claim = f"understates the reserve by at most {most}"
-        if not most.value:
-            bias = Figure(study.reserve.reserve_bias.estimate, most.stderr)
-            claim = f"does not understate the reserve, but adds about {bias} to it"
-        return f"An audit finds, with 95% confidence, that the learned hedge {claim}"
+        claims = (
+            _claim("the reserve", study.reserve.reserve_bias),
+            _claim("the total asset requirement", study.reserve.total_asset_bias),
+        )
+        return (
+            "An audit finds, with 95% confidence, that the network which stands in for the hedge "
+            f"{claims[0]}, and {claims[1]}"
+        )
     level = min(study.estimates)
     error = audited_error(study, level)
     return (
@@ -138,5 +149,5 @@ def findings(study: BookStudy) -> list[str]:
     "Three sentences that say what `study` found."
     trust = _audit_clause(study)
     if study.reconciliation is not None:
-        trust += f"; {_gap_clause(study.reconciliation)}"
+        trust += f"; apart from that, {_gap_clause(study.reconciliation)}"
     return [_result(study), _effect_of_hedge(study), f"{trust}."]

@@ -95,7 +95,7 @@ def _listed(terms: Mapping[str, str], notes: Sequence[str]) -> str:
     pairs = "".join(_tag("dt", name) + _tag("dd", text) for name, text in terms.items())
     return f"<dl>{pairs}</dl><ul>{''.join(_tag('li', note) for note in notes)}</ul>"
 
-# %% ../../nbs/api/reports/page.ipynb #3edbe10f
+# %% ../../nbs/api/reports/page.ipynb #4975cd09
 def _run_off(study: BookStudy) -> str:
     note = (
         "Amounts are those in force at the start of the year. A guarantee is the greater of a "
@@ -118,9 +118,10 @@ def _scenario_error(study: BookStudy) -> float:
 def _scenario(study: BookStudy, row: int) -> str:
     months, rank = study.trace(row), 1 + int((study.hedged > study.hedged[row]).sum())
     error = _scenario_error(study)
+    place = "the worst" if rank == 1 else f"number {rank:,} from the worst"
     text = (
-        f"Counted from the worst, its hedged {study.measure} of "
-        f"{to_error(study.hedged[row], error)} is number {rank:,} of {len(study.hedged):,}. With "
+        f"Its hedged {study.measure} of {to_error(study.hedged[row], error)} is {place} of "
+        f"{len(study.hedged):,}. With "
         f"no hedge its {study.measure} is {to_error(study.unhedged[row], error)}. Scenarios are "
         "numbered from 0."
     )
@@ -142,7 +143,7 @@ def _scenario(study: BookStudy, row: int) -> str:
     folded = _folded("Month by month", first, second)
     return _section(f"Scenario {row}", _tag("p", text), picture, folded)
 
-# %% ../../nbs/api/reports/page.ipynb #c5128ef6
+# %% ../../nbs/api/reports/page.ipynb #c721b677
 _HOW_TO_READ = (
     "Amounts are in the currency of the policies, and are positive where the insurer pays. Each "
     "estimate is rounded at the second digit of its standard error, so sums may differ a little."
@@ -157,7 +158,7 @@ def _risk(study: BookStudy) -> str:
         content.append(f'<div class="wide">{by_segment}</div>')
     if study.reserve is None:
         return _section("Risk", *content)
-    return _section("Reserve and capital", tables.reserve(study.reserve), *content)
+    return _section("Reserve and capital", tables.reserve(study.reserve, study.unhedged), *content)
 
 
 def _accuracy(study: BookStudy) -> str:
