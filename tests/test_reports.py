@@ -13,6 +13,7 @@ import pytest
 from scipy.stats import norm
 
 from nested_risk import AccuracyWarning
+from nested_risk._compiler.following import Pool
 from nested_risk.levy import Kou
 from nested_risk.metamodels import QPR, DeltaNet
 from nested_risk.reports import attribution, inputs, study_book
@@ -39,6 +40,7 @@ from nested_risk.simulation import (
     RegimeSwitching,
     Scenarios,
     StaticLapse,
+    projection,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::nested_risk.AccuracyWarning")
@@ -308,12 +310,50 @@ def test_inputs_are_in_words():
     )
 
 
-def test_a_checkpoint_resumes_the_network_and_both_audits(study, folder, tmp_path, monkeypatch):
+def test_a_checkpoint_resumes_the_network_and_the_audit(study, folder, tmp_path, monkeypatch):
     shutil.copytree(folder, tmp_path / "run")
     monkeypatch.setattr(DeltaNet, "fit_deltas", lambda *given, **more: pytest.fail("trained"))
     again = learned(tmp_path / "run")
     assert again.seed == 2 and again.tails.equals(study.tails) and again.parts.equals(study.parts)
-    assert list((folder / "CTE98").glob("chunk-audit*"))
+    assert not (folder / "CTE98").exists()
+
+
+def test_the_levels_share_one_audit(study):
+    reserve, capital = (study.estimates[level] for level in (0.7, 0.98))
+    assert np.array_equal(reserve.audit.losses, capital.audit.losses)
+    assert (reserve.inputs["level"], capital.inputs["level"]) == (0.7, 0.98)
+
+
+def test_a_level_added_to_a_checkpoint_gets_an_audit_of_its_own(tmp_path):
+    first = quick_study(checkpoint=tmp_path)
+    both = quick_study(checkpoint=tmp_path, levels=(0.7, 0.9))
+    assert both.estimates[0.7].cvar_interval == first.estimates[0.7].cvar_interval
+    assert list((tmp_path / "CTE90").glob("chunk-audit*"))
+
+
+@pytest.mark.parametrize("loss", ["total", "reserve"])
+def test_a_study_projects_its_book_once(loss, monkeypatch):
+    problem, scenarios, projected = replace(PROBLEM, loss=loss), SCENARIOS[:128], []
+    run_pool = Pool.__call__
+
+    def counted(pool, policies, streams):
+        projected.append(len(policies[1]) * streams.shape[2])
+        return run_pool(pool, policies, streams)
+
+    def learn():
+        sizes = {"n_pilot": 8, "audit": 20, "n_audit": 2, "n_value": 100}
+        return study_book(problem, scenarios, metamodel=DeltaNet(epochs=1), seed=1, **sizes)
+
+    monkeypatch.setattr(Pool, "__call__", counted)
+    once = learn()
+    assert sum(projected) == len(POLICIES) * len(scenarios)
+
+    monkeypatch.setattr(projection, "MOST_KEPT_BYTES", 0)
+    afresh = learn()
+    assert sum(projected) > 5 * len(POLICIES) * len(scenarios)
+    assert once.unhedged == pytest.approx(afresh.unhedged, abs=1e-3)
+    assert once.run_off.to_numpy() == pytest.approx(afresh.run_off.to_numpy(), rel=1e-6)
+    assert once.parts.to_numpy() == pytest.approx(afresh.parts.to_numpy(), abs=0.1)
 
 
 class Page(HTMLParser):

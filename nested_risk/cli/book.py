@@ -29,7 +29,7 @@ from .scenarios import SCENARIO_OPTIONS
 # %% auto #0
 __all__ = ['BOOK_OPTIONS', 'BOOK_FILES', 'run_book']
 
-# %% ../../nbs/api/cli/book.ipynb #299e6190
+# %% ../../nbs/api/cli/book.ipynb #0e709ecf
 _STUDY_OPTIONS = in_section(
     "procedure",
     ("levels", list, "the levels of the CTEs; 0.7 is the mean of the worst 30%", (0.7, 0.98)),
@@ -38,7 +38,7 @@ _STUDY_OPTIONS = in_section(
     ("tax_rate", float, "for a reserve: the rate of tax by which C-3 capital is reduced", 0.21),
     ("n_pilot", float, "inner paths a scenario in the pilot, from which the hedge is learned", 64),
     ("pilot_size", float, "the number of scenarios in the pilot", "all"),
-    ("audit", float, "scenarios simulated afresh for each level, to test the learned hedge", 50),
+    ("audit", float, "scenarios simulated afresh to test the learned hedge", 50),
     ("n_audit", float, "inner paths for each audited scenario", 1000),
     ("n_value", float, "the number of paths for today's value, deltas and rho", 100_000),
 )

@@ -160,7 +160,7 @@ def hedged_cost(found: Reconciliation) -> Summary:
         notes.append("The gap is within three standard errors, so sampling can explain it.")
     return _with_errors("The hedged cost and today's value", figures, notes)
 
-# %% ../../nbs/api/reports/tables.ipynb #37d785ba
+# %% ../../nbs/api/reports/tables.ipynb #e01feead
 def audit(study: BookStudy) -> Summary:
     "The network's error at each level."
     rows = [["", "Error", "95% interval", "Squared error / variance"]]
@@ -172,7 +172,7 @@ def audit(study: BookStudy) -> Summary:
         share = "" if found.true_error is None else squared.with_error()
         rows.append([f"{cte_name(level)} hedged", str(Figure(error, stderr)), ends, share])
     note = (
-        f"A network learned the hedge. For each level, {len(found.rows):,} scenarios were "
+        f"A network learned the hedge. To audit it, {len(found.rows):,} scenarios were "
         f"simulated afresh on {found.n_inner:,} paths to measure its error, which is negative if "
         "it understates the CTE. The hedged and blended intervals include that error. The last "
         f"column is the mean squared error of a scenario's {study.measure} over the variance "

@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['HedgedAnnuity']
 
-# %% ../../nbs/api/simulation/annuity.ipynb #39e9ecac
+# %% ../../nbs/api/simulation/annuity.ipynb #a76cf67e
 @dataclass(frozen=True)
 class HedgedAnnuity:
     "A variable annuity, or a book of them, whose insurer hedges it."
@@ -60,6 +60,7 @@ class HedgedAnnuity:
     loss: Literal["total", "worst", "reserve"] = "total"
 
     _floored = True  # False only in what `without_floor` returns
+    _kept = None  # The `KeptSums` of a study's own copy of the problem
 
     def __post_init__(self) -> None:
         if not isinstance(self.contract, Rider | Book):
@@ -294,7 +295,7 @@ class HedgedAnnuity:
 
     def _engine(self, with_yields: bool = False) -> Engine:
         accounts = Accounts(self.hedge, self.loss, self._floored)
-        return Engine(self.contract, self.market, accounts, self.device, with_yields)
+        return Engine(self.contract, self.market, accounts, self.device, with_yields, self._kept)
 
     def _along(self, scenarios: Scenarios | ArrayLike) -> tuple[Engine, Scenarios]:
         "The engine for `scenarios`, and those scenarios prepared."
