@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['RESERVE_LEVEL', 'CAPITAL_LEVEL', 'Amount', 'NetworkBias', 'Reserve', 'total_assets', 'reserve_of']
 
-# %% ../../nbs/api/reports/reserve.ipynb #0a1b3cd8
+# %% ../../nbs/api/reports/reserve.ipynb #02e7c7af
 RESERVE_LEVEL, CAPITAL_LEVEL = 0.7, 0.98
 
 
@@ -43,7 +43,7 @@ class Amount:
 
 @dataclass(frozen=True)
 class NetworkBias:
-    "What the audits say of the network's effect on an amount, on the same scenarios."
+    "What the audit says of the network's effect on an amount, on the same scenarios."
 
     estimate: float  # The amount with the network, less that with full nested simulation
     stderr: float  # The standard error of that measurement
