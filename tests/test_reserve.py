@@ -173,3 +173,16 @@ def test_a_study_gives_the_reserve_and_capital():
         assert bias.understatement > bias.stderr - bias.estimate
     assert study.record()["reserve"]["capital"]["estimate"] == found.capital.estimate
     assert "CTE98" in study.to_html()
+
+
+def test_many_rows_sum_to_one_row_with_their_count():
+    terms = {"base": 120_000.0, "months_left": 24, "maturity_benefit": True}
+    one = pd.DataFrame({"account": [103_317.3]} | terms)
+    counted = HedgedAnnuity(Book(one.assign(count=60_000)), MARKET, loss="reserve")
+    listed = HedgedAnnuity(
+        Book(one.loc[[0] * 60_000].reset_index(drop=True)), MARKET, loss="reserve"
+    )
+    scenarios = counted.scenarios(8, seed=1)
+    reserves = counted.unhedged_losses(scenarios)
+    np.testing.assert_allclose(listed.unhedged_losses(scenarios), reserves, rtol=2e-6)
+    np.testing.assert_allclose(listed.run_off(scenarios), counted.run_off(scenarios), rtol=2e-5)

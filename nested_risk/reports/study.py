@@ -198,7 +198,7 @@ def _as_levels(levels: Any) -> list[float]:
         raise ValueError("levels is empty. Give one or more, such as (0.7, 0.98).")
     return sorted({*found})
 
-# %% ../../nbs/api/reports/study.ipynb #14cf1d43
+# %% ../../nbs/api/reports/study.ipynb #b0f63d21
 def _estimates(
     problem: HedgedAnnuity,
     scenarios: Scenarios,
@@ -228,7 +228,7 @@ def _projected_once(problem: HedgedAnnuity, scenarios: Scenarios) -> HedgedAnnui
     engine, _ = problem._along(scenarios)
     book = cast(TracedBook, engine.traced)
     reader = BookReader(engine, book)
-    amounts = reader.amounts | engine.reserve_amounts | amounts_in_force(book)
+    amounts = engine.reserve_amounts | reader.amounts | amounts_in_force(book)
     _, segments = np.unique(shown_segments(problem, book), return_inverse=True)
     groups = book.groups * (segments.max() + 1) + segments
     keeping = copy.copy(problem)

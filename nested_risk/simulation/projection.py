@@ -51,7 +51,7 @@ class ScenarioStep:
             streams += [market.zero_rates(years)[:, 1:].T for years in self.contract.maturities]
         return streams
 
-# %% ../../nbs/api/simulation/projection.ipynb #580fba3d
+# %% ../../nbs/api/simulation/projection.ipynb #83d5dcf7
 ACCOUNTS = "<accounts>"  # The name of the amount that a reserve needs
 
 
@@ -89,11 +89,12 @@ class Projector:
     @cached_property
     def _groups(self) -> list[_Group]:
         contract, step = self.contract, self.step.recurrence
+        exact = 2 if self.amounts[:1] == [ACCOUNTS] else 1  # A loss is made from these alone
 
         @cache
         def pool(*idle: str) -> Pool:
             own = step.given(dict.fromkeys(idle, 0.0)).only(step.outputs)
-            return Pool(own, self.step.streams, contract.periods, self.tables, self.dtype)
+            return Pool(own, self.step.streams, contract.periods, self.tables, self.dtype, exact)
 
         terms = [name for name in step.fixed if not name.startswith("<term <")]  # Not places
         order = np.argsort(self.group_of, kind="stable")
