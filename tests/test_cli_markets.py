@@ -14,8 +14,8 @@ from closed_forms import black_put
 from nested_risk import estimators, msrm
 from nested_risk.cli import main
 from nested_risk.cli.commands import _COMMANDS, _parse
-from nested_risk.cli.example import example_policies
-from nested_risk.cli.options import gather
+from nested_risk.cli.example import example_policies, with_example
+from nested_risk.cli.options import _load, gather
 from nested_risk.cli.policies import read_book
 from nested_risk.files import read_policies, read_scenarios
 from nested_risk.levy import NIG
@@ -33,6 +33,7 @@ from nested_risk.simulation import (
     HedgedAnnuity,
     Heston,
     HullWhite,
+    IndexLinked,
     MortalityTable,
     RegimeSwitching,
     us_monthly_returns,
@@ -344,8 +345,20 @@ def test_flags_say_what_toml_does(run):
 def test_the_example_runs_on_workers_and_writes_policies_that_load(run):
     line = "book --example --scenarios 100 --n-pilot 4 --audit 20 --n-audit 4 --n-value 400"
     assert "The tail of the reserve" in run(f"{line} --workers 1").out
-    written = read_policies("results/book_example.csv")
-    assert written.equals(example_policies().reset_index(drop=True))
+    written = read_policies(
+        "results/book_example.csv", rider={"Income": None, "Shield": IndexLinked()}
+    )
+    columns = ["product", "account", "months_left"]
+    assert written[columns].to_numpy().tolist() == example_policies({})[columns].to_numpy().tolist()
+
+
+def test_a_released_record_of_the_example_rebuilds_its_book(tmp_path):
+    settings = {"example": True, "mortality": "makeham", "rho": True, "loss": "worst"}
+    (tmp_path / "book.json").write_text(json.dumps({"format_version": 1, "settings": settings}))
+    settings = with_example(_load(tmp_path / "book.json")[0])
+    book = read_book(settings, print)
+    assert "bond" not in settings and book.periods == 72
+    assert "weight_LTCORP" in book.policies
 
 
 @pytest.mark.parametrize(

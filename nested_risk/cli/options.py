@@ -121,7 +121,7 @@ def nearest(word: str, valid: Iterable[str]) -> str:
     "A sentence that offers the entry of `valid` most like `word`."
     return f"Did you mean {difflib.get_close_matches(word, list(valid), 1, 0)[0]}?"
 
-# %% ../../nbs/api/cli/options.ipynb #a7896ded
+# %% ../../nbs/api/cli/options.ipynb #685b0286
 def _load(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     "The settings in a file, and the whole of it if it is a record."
     from nested_risk.files.text import as_utf8
@@ -138,6 +138,8 @@ def _load(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     except (ValueError, KeyError, TypeError) as error:
         raise damaged(path, "record", error) from None
     check_version(path, "record", version)
+    if settings.get("example"):  # Release 0.2.0 had one example, and did not number it
+        settings.setdefault("example_edition", 1)
     return settings, record
 
 

@@ -34,11 +34,12 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['POLICY_OPTIONS', 'ASSUMPTION_OPTIONS', 'POLICY_FILE_OPTIONS', 'IN_OTHER_FILES', 'for_other_files', 'read_book']
 
-# %% ../../nbs/api/cli/policies.ipynb #bc6f4dbf
+# %% ../../nbs/api/cli/policies.ipynb #715053f7
 POLICY_OPTIONS = in_section(
     "book",
     ("policies", Path, "the file of policies, in place of POLICIES"),
     ("example", bool, "run an invented book under Heston and Hull-White, with no files", False),
+    ("example_edition", float, "which book --example runs; a record of release 0.2.0 means 1", 2),
     (
         "column_map",
         dict,
@@ -115,7 +116,7 @@ ASSUMPTION_OPTIONS = in_section(
     ),
 ) + (*RULE_OPTIONS, PRODUCT_OPTION)
 
-# %% ../../nbs/api/cli/policies.ipynb #da4f662a
+# %% ../../nbs/api/cli/policies.ipynb #032c26fa
 POLICY_FILE_OPTIONS = (
     *(o._replace(help=f"policies: {o.help}") for o in FILE_OPTIONS if o.name != "header"),
     *in_section(
@@ -148,13 +149,13 @@ def _policies(
     from nested_risk.files import read_policies
     from nested_risk.files.products import as_names
 
-    given = pick(settings, *flags_of([*POLICY_OPTIONS[2:], *FILE_OPTIONS]))
+    given = pick(settings, *flags_of([*POLICY_OPTIONS[3:], *FILE_OPTIONS]))
     if settings.get("example"):
-        for name in given | pick(settings, "products"):
+        for name in given:
             raise ValueError(
                 f"--{name.replace('_', '-')} describes a file, and --example has none."
             )
-        policies = example_policies()
+        policies = example_policies(settings)
         log(f"Made the example's {len(policies):,} invented policies.")
         return policies
     if "policies" not in settings:
