@@ -18,25 +18,37 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['with_example', 'example_policies']
 
-# %% ../../nbs/api/cli/example.ipynb #6abe4a5f
+# %% ../../nbs/api/cli/example.ipynb #4039e1df
 _HESTON = {"variance": 0.0225, "reversion": 1.5, "long_variance": 0.0225, "vol_of_variance": 0.3}
-_SETTINGS = {
-    "example_edition": 2,
+_BOTH_EDITIONS = {
     "mortality": "makeham",
     "lapse": [0.02, 0.02, 0.03, 0.04, 0.05],
     "dynamic_lapse": True,
+    "rates": {"curve": 0.04, "reversion": 0.05, "volatility": 0.008},
+    "rho": True,
+    "n_value": 40_000,
+}
+_FIRST_EDITION = {
+    **_BOTH_EDITIONS,
+    "indices": {
+        "US": {"type": "heston", **_HESTON, "correlation": -0.5},
+        "LTCORP": {"type": "bond_fund", "duration": 7},
+    },
+    "pilot_size": 600,
+    "n_audit": 400,
+}
+_SETTINGS = {
+    **_BOTH_EDITIONS,
+    "example_edition": 2,
     "surrender_charges": [0.07, 0.07, 0.06, 0.05, 0.04, 0.03],
     "products": {
         "Income": {"payout_rates": {"60": 0.05, "80": 0.07}},
         "Shield": {"rider": "index_linked", "rider_terms": {"volatility": 0.15}},
     },
     "indices": {"US": {"type": "heston", "annual": True, **_HESTON, "correlation": -0.5}},
-    "rates": {"curve": 0.04, "reversion": 0.05, "volatility": 0.008},
-    "rho": True,
     "loss": "reserve",
     "pilot_size": 800,
     "n_audit": 600,
-    "n_value": 40_000,
     "seed": 1,
 }
 
@@ -51,9 +63,9 @@ def with_example(settings: Mapping[str, Any]) -> dict[str, Any]:
         return {**settings}
     if "policies" in settings:
         raise ValueError("--example has policies of its own. Leave out either it or the file.")
-    if _is_first_edition(settings):  # Its record has all its settings
-        return {**settings}
     source = {} if "scenario_file" in settings else {"generator": "academy"}
+    if _is_first_edition(settings):
+        return {**_FIRST_EDITION, **source, **settings}
     bonds = {"bond": [2, 10]} if settings.get("rho", True) else {}
     return {**_SETTINGS, **source, **bonds, **settings}
 
